@@ -1,0 +1,1 @@
+"""The cell problem, wrapped as a material."""

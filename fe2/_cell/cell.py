@@ -1,0 +1,137 @@
+"""A cell (RVE) as a material."""
+
+import zlib
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fe2._cell.compiled import CompiledSystem
+from fe2._cell.conditions import BOUNDARIES, find_frame, number_nodes
+from fe2._cell.coupled import CoupledCells
+from fe2._cell.distributed import DistributedSystem
+from fe2._cell.fields import Fields, local_fields
+from fe2._cell.points import LoneCell, NestedCells, initial_state, part_states
+from fe2._cell.problem import CellProblem
+from fe2._cell.system import System
+from fe2._fem.regions import check_materials
+from fe2._materials.material import Material, Points, Response, State, strain_batch
+from fe2._meshing.mesh import Mesh
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import InputError, require_choice
+from fe2._runtime.mpi import MPI, Comm
+
+BACKENDS = ("auto", "compiled", "distributed")
+_MOST_COMPILED_UNKNOWNS = 100_000
+_UPDATE_TOLERANCE = 1e-10
+
+
+class Cell(Material):
+    """A rectangular cell whose average stress answers a macro strain.
+
+    `phases` gives each region of `mesh` its material. `boundary` is `"linear"` or `"periodic"`.
+    The `"compiled"` back end solves the cell whole on one rank; the `"distributed"` one
+    partitions it over `comm` (default: this rank alone), and its calls are then collective.
+    `"auto"` takes the first up to 100,000 unknowns.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        phases: Mapping[str, Material],
+        *,
+        boundary: str = "linear",
+        backend: str = "auto",
+        comm: Comm | None = None,
+    ) -> None:
+        require_choice("boundary", boundary, BOUNDARIES)
+        require_choice("backend", backend, BACKENDS)
+        self.mesh, self.boundary = mesh, boundary
+        self.phases = {str(name): phases[name] for name in sorted(phases, key=str)}
+        self._phase_of = mesh._assign(self.phases)
+        self.hypothesis = check_materials(mesh, self.phases.values())
+        self.symmetric = all(phase.symmetric for phase in self.phases.values())
+        self._frame = find_frame(mesh)
+        self._free_node = number_nodes(mesh, self._frame, boundary)
+        if backend == "auto":
+            small = mesh.points.size <= _MOST_COMPILED_UNKNOWNS
+            backend = "compiled" if small and self.symmetric else "distributed"
+        if backend == "compiled" and not self.symmetric:
+            raise InputError("the compiled back end needs phases with symmetric tangents")
+        self.backend = backend
+        self._comm = comm if comm is not None and backend == "distributed" else MPI.COMM_SELF
+
+    @cached_property
+    def _problem(self) -> CellProblem:
+        definition = self.mesh, self.phases, self._phase_of, self._free_node
+        system: System
+        if self.backend == "compiled":
+            system = CompiledSystem(*definition)
+        else:
+            system = DistributedSystem(*definition, self._comm)
+        face_nodes = int(self._frame.faces.any(axis=(0, 1)).sum())
+        return CellProblem(system, float(self._frame.extent.prod()), face_nodes, self.symmetric)
+
+    @cached_property
+    def elastic_stiffness(self) -> Floats:
+        return self._problem.elastic.tangent
+
+    def initial_state(self, count: int) -> State:
+        return initial_state(self._problem, count)
+
+    def update(self, strain: Floats, state: State) -> Response:
+        strain = strain_batch(strain, state)
+        cells = NestedCells(self, self._problem, 0, _UPDATE_TOLERANCE)
+        cells.restore(state, len(strain))
+        stress = cells.evaluate(strain)
+        cells.commit()
+        return Response(stress, cells.tangent(), cells.state)
+
+    def fields(self, state: State, index: int = 0) -> Fields:
+        """The local fields of the cell at point `index` of `state`."""
+        system, strain = self._problem.system, state["strain"][index]
+        xx, yy, shear = strain
+        position = self.mesh.points - self._frame.origin
+        displacement = position @ np.array([[xx, shear / 2], [shear / 2, yy]])
+        displacement += system.nodal(strain, state["guess/fluctuation"][index])
+        states = part_states(self._problem, state, index)
+        pieces = [
+            (part.phase, part.points, s) for part, s in zip(system.parts, states, strict=True)
+        ]
+        if self._comm.size > 1:
+            pieces = [piece for theirs in self._comm.allgather(pieces) for piece in theirs]
+        return local_fields(self.mesh, self.phases, self._phase_of, displacement, pieces)
+
+    def describe(self) -> dict[str, Any]:
+        labels = zlib.crc32(self._phase_of.astype("<i4").tobytes())
+        mesh = self.mesh._recipe or {"fingerprint": f"{self.mesh._fingerprint()}-{labels:08x}"}
+        return {
+            "type": "cell",
+            "hypothesis": self.hypothesis,
+            "boundary": self.boundary,
+            "mesh": mesh,
+            "phases": {name: phase.describe() for name, phase in self.phases.items()},
+        }
+
+    @property
+    def _cell(self) -> "Cell":
+        return self
+
+    def _plastic_strain(self, state: State, count: int) -> Floats:
+        """The average over the cell."""
+        total = np.zeros(count)
+        for part in self._problem.system.parts:
+            if (values := state.get(f"{part.label}/equivalent_plastic_strain")) is not None:
+                total += values @ self.mesh._weights[part.points]
+        return total / self._frame.extent.prod()
+
+    def _create_points(self, count: int, tolerance: float, nested: bool) -> Points:
+        if self._comm.size > 1:
+            raise InputError(
+                "a structure deals whole cells out to its ranks: give the cell no comm"
+            )
+        return (NestedCells if nested else CoupledCells)(self, self._problem, count, tolerance)
+
+    def _create_lone_point(self, tolerance: float) -> Points:
+        return LoneCell(self, self._problem, 1, tolerance)

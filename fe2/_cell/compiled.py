@@ -1,0 +1,174 @@
+"""The back end for small cells: compiled assembly into a fixed factor, on one rank.
+
+The inner nodes of elastic regions are eliminated once. Each iteration then only sees the nodes
+of the other elements, and a constant matrix on the interfaces.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fe2._cell.system import Part
+from fe2._fem import assembly, cholesky
+from fe2._fem.symbolic import analyse, minimum_degree
+from fe2._materials.elastic import Elastic
+from fe2._materials.material import Material, State, check_response
+from fe2._meshing.checks import components
+from fe2._meshing.mesh import Mesh
+from fe2._runtime.arrays import Floats, Indices, Mask
+
+# Eliminating a region couples its whole interface: worth it up to this many blocks per node.
+_MOST_BLOCKS_PER_NODE = 100
+_PIVOT_FLOOR = 1e-13
+
+
+class CompiledSystem:
+    """Vectors are in slot order. Inside, they have five more entries: two that take the forces on
+    held nodes, then three for the macro strain or the stress integral."""
+
+    def __init__(
+        self, mesh: Mesh, phases: Mapping[str, Material], phase_of: Indices, free_node: Indices
+    ) -> None:
+        materials = list(phases.values())
+        elastic = np.array([type(material) is Elastic for material in materials])[phase_of]
+        condensed, graph, order, inner = _plan(mesh, free_node, elastic)
+        self._layout, slots, self._first = analyse(graph, order, inner)
+        self._last, total = len(self._layout.first_slot) - 1, self._layout.first_slot[-1]
+        self._node_slot = np.append(slots, total)[free_node]
+        self._start = 2 * int(self._layout.first_slot[self._first])
+        self._length = 2 * int(total) + 5
+        self.size = self._length - 5 - self._start
+        self._floor = _PIVOT_FLOOR * min(m.elastic_stiffness[2, 2] for m in materials)
+
+        self.parts: list[Part] = []
+        self._groups: list[assembly.Group] = []
+        constant = []
+        for index, (gradient, weight) in enumerate(mesh._operators):
+            ids = np.arange(*mesh._starts[index : index + 2])
+            for phase, (name, material) in enumerate(phases.items()):
+                for eliminated in (True, False):
+                    chosen = (phase_of[ids] == phase) & (condensed[ids] == eliminated)
+                    if not chosen.any():
+                        continue
+                    nodes = self._node_slot[mesh.elements[index][chosen]]
+                    group = assembly.create_group(
+                        self._layout, gradient[chosen], weight[chosen], nodes
+                    )
+                    if eliminated:
+                        constant.append(
+                            (group, np.tile(material.elastic_stiffness, (group.weight.size, 1, 1)))
+                        )
+                        continue
+                    points = np.flatnonzero(np.isin(mesh._point_elements, ids[chosen]))
+                    self.parts.append(Part(name, f"{name}/{index}", material, points))
+                    self._groups.append(group)
+        self._condense(constant)
+        self._x = np.zeros(self._length)
+        self._tangents: list[Floats] = []
+
+    def _condense(self, constant: list[tuple[assembly.Group, Floats]]) -> None:
+        layout, first = self._layout, self._first
+        # Past the factor is room for what padding scatters: at most a row and a tile.
+        self._factor = _aligned_zeros(layout.first_value[-1] + self._length + 4)
+        rows = np.zeros((self._length, 4))
+        for group, tangent in constant:
+            assembly.add_stiffness(
+                group.gradient, group.weight, group.position, tangent, self._factor
+            )
+            assembly.add_coupling(group.gradient, group.weight, group.unknown, tangent, rows)
+        cholesky.factorize(layout, self._factor, 0, first, self._floor)
+        columns = rows[:, :3].T.copy()
+        for column in columns:
+            cholesky.forward(layout, self._factor, column, 0, first)
+        self._inner_coupling = columns[:, : self._start].copy()
+        columns[:, -3:] -= self._inner_coupling @ self._inner_coupling.T
+        self._coupling = columns[:, self._start :].copy()
+        self._coupling[:, -5:-3] = 0
+        self._changing = self._factor[layout.first_value[first] :]
+        self._constant = self._changing.copy()
+        self._blocks = assembly.extract_blocks(layout, self._factor, first)
+
+    def evaluate(
+        self, strain: Floats, x: Floats, states: list[State]
+    ) -> tuple[Floats, Floats, list[State]]:
+        self._x[self._start : -5] = x
+        force = np.zeros(self._length)
+        assembly.add_macro_terms(self._coupling, strain, x, force)
+        assembly.add_product(*self._blocks, self._x, force)
+        self._tangents, new_states = [], []
+        for part, group, state in zip(self.parts, self._groups, states, strict=True):
+            local = assembly.strains(group.gradient, group.unknown, self._x, strain)
+            stress, tangent, new_state = part.material.update(local, state)
+            stress, tangent = (np.ascontiguousarray(a, np.float64) for a in (stress, tangent))
+            check_response(part.material, local, stress, tangent)
+            assembly.add_forces(group.gradient, group.weight, group.unknown, stress, force)
+            self._tangents.append(tangent)
+            new_states.append(new_state)
+        return force[self._start : -5], force[-3:], new_states
+
+    def factorize(self) -> None:
+        self._changing[:] = self._constant
+        for group, tangent in zip(self._groups, self._tangents, strict=True):
+            assembly.add_stiffness(
+                group.gradient, group.weight, group.position, tangent, self._factor
+            )
+        cholesky.factorize(self._layout, self._factor, self._first, self._last, self._floor)
+
+    def solve(self, load: Floats) -> Floats:
+        x = np.zeros(self._length)
+        x[self._start : -5] = load
+        cholesky.solve(self._layout, self._factor, x, self._first, self._last)
+        return x[self._start : -5]
+
+    def coupling(self, transposed: bool = False) -> tuple[Floats, Floats]:
+        rows = np.zeros((self._length, 4))
+        for group, tangent in zip(self._groups, self._tangents, strict=True):
+            assembly.add_coupling(group.gradient, group.weight, group.unknown, tangent, rows)
+        columns = self._coupling + rows[self._start :, :3].T
+        return columns[:, :-5], columns[:, -3:].T
+
+    def nodal(self, strain: Floats, x: Floats) -> Floats:
+        full = np.concatenate([-strain @ self._inner_coupling, x, np.zeros(2)])
+        cholesky.backward(self._layout, self._factor, full, 0, self._first)
+        return full.reshape(-1, 2)[self._node_slot]
+
+
+def _aligned_zeros(count: int) -> Floats:
+    """Starts on a cache line, so that no SIMD load straddles two."""
+    room = np.zeros(count + 8)
+    return room[(-room.ctypes.data % 64) // 8 :][:count]
+
+
+def _incidence(rows: Indices, columns: Indices, shape: tuple[int, int]) -> csr_array:
+    return csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+
+def _plan(mesh: Mesh, free_node: Indices, elastic: Mask) -> tuple[Mask, csr_array, Indices, int]:
+    """Which elements to condense, the node graph, the elimination order, and how many nodes of
+    that order are the condensed ones."""
+    node = np.concatenate([free_node[block].ravel() for block in mesh.elements])
+    widths = np.concatenate([np.full(len(block), block.shape[1]) for block in mesh.elements])
+    element = np.repeat(np.arange(len(widths)), widths)[node >= 0]
+    node, elements, nodes = node[node >= 0], len(widths), int(free_node.max()) + 1
+
+    kept = np.zeros(nodes, bool)
+    kept[node[~elastic[element]]] = True
+    # Elements that share an inner node become one piece; every other element is its own.
+    inner = ~kept[node]
+    piece = components(element[inner], elements + node[inner], elements + nodes)[:elements]
+    touches = _incidence(piece[element], node, (piece.max() + 1, nodes)).sign()
+    worthwhile = (touches @ kept) ** 2 <= _MOST_BLOCKS_PER_NODE * touches.sum(axis=1)
+    condensed = elastic & worthwhile[piece]
+    kept[node[~condensed[element]]] = True
+
+    whole = _incidence(element, node, (elements, nodes))
+    graph = (whole.T @ whole).tocsr()
+    clique = np.where(condensed, piece, elements + nodes + np.arange(elements))
+    reduced = _incidence(clique[element], node, (clique.max() + 1, nodes))[:, kept].sign()
+    first, second = np.flatnonzero(~kept), np.flatnonzero(kept)
+    order = [
+        first[minimum_degree(graph[first][:, first])],
+        second[minimum_degree(reduced.T @ reduced)],
+    ]
+    return condensed, graph, np.concatenate(order), len(first)

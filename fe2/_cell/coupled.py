@@ -1,0 +1,69 @@
+"""Cells that iterate together with their structure (Lange, Hütter and Kiefer's monolithic scheme).
+
+A trial moves each cell along its modes from where the last trial left it. A cell that is then in
+balance, as every elastic one is, needs no solve. Any other takes about one factorisation, and
+reports the stress that it is heading for. The structure goes on until all have settled.
+"""
+
+import numpy as np
+
+from fe2._cell.points import NestedCells
+from fe2._fem.newton import newton
+from fe2._materials.material import State
+from fe2._runtime.arrays import Floats
+
+# A cell stops once its residual has fallen to this share, and keeps its factor while an iteration
+# multiplies the residual by less than _REUSE.
+_ENOUGH = 0.3
+_REUSE = 0.5
+
+
+class CoupledCells(NestedCells):
+    def restore(self, state: State, count: int) -> None:
+        size = self._problem.system.size
+        if "guess/modes" not in state or state["guess/modes"].shape[2] != size:
+            # Single precision is enough for a predictor, and this is the largest array.
+            state = state | {
+                "guess/modes": np.zeros((count, 3, size), np.float32),
+                "guess/tangent": np.zeros((count, 3, 3)),
+                "guess/yielding": np.zeros(count, bool),
+            }
+        super().restore(state, count)
+        self._first_trial = True
+
+    def evaluate(self, strain: Floats) -> Floats:
+        stress = super().evaluate(strain)
+        self._first_trial = False
+        return stress
+
+    def commit(self) -> None:
+        super().commit()
+        self._first_trial = True
+
+    def rollback(self) -> None:
+        self._first_trial = True
+
+    def _solve(self, i: int, strain: Floats) -> Floats:
+        problem, old, new = self._problem, self.state, self._trial_state
+        elastic, modes = problem.elastic, new["guess/modes"][i]
+        if self._first_trial:
+            if had_yielded := old["guess/yielding"][i]:
+                modes[:], new["guess/tangent"][i] = old["guess/modes"][i], old["guess/tangent"][i]
+            x = self._predict(i, strain, modes if had_yielded else None)
+        elif had_yielded := new["guess/yielding"][i]:
+            x = new["guess/fluctuation"][i] + (strain - new["strain"][i]).astype(np.float32) @ modes
+        else:
+            x = old["guess/fluctuation"][i] + (strain - old["strain"][i]) @ elastic.modes
+
+        self._load(i, strain, linearizing=True)
+        outcome = newton(problem, x, self._tolerance, reuse=_REUSE, enough=_ENOUGH)
+        self.settled &= outcome.converged
+        yielding = not (outcome.converged and problem.stayed_elastic())
+        new["guess/yielding"][i] = yielding
+        if not yielding:
+            self._stress[i], self._tangent[i] = problem.stress, elastic.tangent
+            return outcome.x
+        if problem.linearization or not had_yielded:
+            new["guess/tangent"][i], modes[:] = problem.linearization or elastic
+        self._stress[i], self._tangent[i] = problem.balanced_stress(modes), new["guess/tangent"][i]
+        return outcome.x

@@ -1,0 +1,67 @@
+"""The back end for large cells: DOLFINx forms and PETSc, over any number of ranks."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fe2._cell.system import Part
+from fe2._fem.assembler import Assembler
+from fe2._materials.material import Material, State
+from fe2._meshing.mesh import Mesh
+from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.mpi import Comm, together
+
+
+class DistributedSystem:
+    def __init__(
+        self,
+        mesh: Mesh,
+        phases: Mapping[str, Material],
+        phase_of: Indices,
+        free_node: Indices,
+        comm: Comm,
+    ) -> None:
+        unknown = np.where(free_node[:, None] < 0, -1, 2 * free_node[:, None] + np.arange(2))
+        symmetric = all(material.symmetric for material in phases.values())
+        self._assembler = Assembler(mesh, unknown, symmetric, comm)
+        self.size = self._assembler.size
+        points = self._assembler.points
+        self._weights = mesh._weights[points]
+        self._tangent = np.empty((len(points), 3, 3))
+        self.parts: list[Part] = []
+        self._places: list[Indices] = []
+        for phase, (name, material) in enumerate(phases.items()):
+            places = np.flatnonzero(phase_of[mesh._point_elements[points]] == phase)
+            self._places.append(places[np.argsort(points[places])])
+            self.parts.append(Part(name, name, material, points[self._places[-1]]))
+
+    def evaluate(
+        self, strain: Floats, x: Floats, states: list[State]
+    ) -> tuple[Floats, Floats, list[State]]:
+        assembler = self._assembler
+        local = strain + assembler.strain(assembler.spread(x))
+        stress, new_states = np.empty_like(local), list(states)
+        with together(assembler.comm):
+            for index, (part, places) in enumerate(zip(self.parts, self._places, strict=True)):
+                if len(places):
+                    response = part.material.update(local[places], states[index])
+                    stress[places], self._tangent[places], new_states[index] = response
+        return *self._integrate(stress), new_states
+
+    def _integrate(self, stress: Floats) -> tuple[Floats, Floats]:
+        assembler = self._assembler
+        return assembler.reduce(assembler.forces(stress)), assembler.total(self._weights @ stress)
+
+    def factorize(self) -> None:
+        self._assembler.factorize(self._tangent)
+
+    def solve(self, load: Floats) -> Floats:
+        return self._assembler.solve(load)
+
+    def coupling(self, transposed: bool = False) -> tuple[Floats, Floats]:
+        tangent = self._tangent.transpose(0, 2, 1) if transposed else self._tangent
+        forces, integrals = zip(*(self._integrate(tangent[:, :, k]) for k in range(3)), strict=True)
+        return np.array(forces), np.array(integrals).T
+
+    def nodal(self, strain: Floats, x: Floats) -> Floats:
+        return self._assembler.spread(x)

@@ -1,0 +1,137 @@
+"""Cells solved one after another, each to convergence.
+
+A cell's state holds its phases' states under `PHASE/.../KEY`. The rest is its last strain and
+peak stress, and `guess/...`, which only speeds up the next solve.
+"""
+
+import numpy as np
+
+from fe2._cell.problem import CellProblem
+from fe2._fem.newton import newton
+from fe2._materials.material import Material, Points, State
+from fe2._runtime.arrays import Floats
+
+# A factor is kept while an iteration with it cuts the residual to this share.
+_REUSE = 0.02
+
+
+def initial_state(problem: CellProblem, count: int) -> State:
+    state = {"strain": np.zeros((count, 3)), "peak_stress": np.zeros(count)}
+    for part, virgin in zip(problem.system.parts, problem.virgin, strict=True):
+        for key, values in virgin.items():
+            state[f"{part.label}/{key}"] = np.repeat(values[None], count, axis=0)
+    return state | _no_guess(problem, count)
+
+
+def _no_guess(problem: CellProblem, count: int) -> State:
+    return {
+        "guess/fluctuation": np.zeros((count, problem.system.size)),
+        "guess/fluctuation_step": np.zeros((count, problem.system.size)),
+        "guess/strain_step": np.zeros((count, 3)),
+    }
+
+
+def part_states(problem: CellProblem, state: State, i: int) -> list[State]:
+    return [
+        {key: state[f"{part.label}/{key}"][i] for key in virgin}
+        for part, virgin in zip(problem.system.parts, problem.virgin, strict=True)
+    ]
+
+
+class NestedCells(Points):
+    """The plain scheme: for every trial, each cell is solved by Newton's method, and factorised
+    once more for its tangent. Trials are written to a second buffer, which a commit swaps in."""
+
+    def __init__(self, cell: Material, problem: CellProblem, count: int, tolerance: float) -> None:
+        self._problem, self._tolerance = problem, tolerance
+        super().__init__(cell, count)
+
+    def restore(self, state: State, count: int) -> None:
+        guess = state.get("guess/fluctuation")
+        if guess is None or guess.shape[1] != self._problem.system.size:
+            state = state | _no_guess(self._problem, count)
+        self.state = state
+        self._trial_state = {
+            key: np.zeros(values.shape, values.dtype) for key, values in state.items()
+        }
+        self._stress = np.zeros((count, 3))
+        self._tangent = np.tile(self._problem.elastic.tangent, (count, 1, 1))
+        self.cost, self._work = np.ones(count), np.zeros(count)
+
+    def evaluate(self, strain: Floats) -> Floats:
+        problem, self.settled = self._problem, True
+        for i in range(len(strain)):
+            factorizations, evaluations = problem.factorizations, problem.evaluations
+            try:
+                self._keep(i, strain[i], self._solve(i, strain[i]))
+            finally:
+                factorizations = problem.factorizations - factorizations
+                evaluations = problem.evaluations - evaluations
+                self.factorizations += factorizations
+                self.iterations += max(0, evaluations - 1)
+                self._work[i] += 3 * factorizations + evaluations
+        return self._stress.copy()
+
+    def commit(self) -> None:
+        self.state, self._trial_state = self._trial_state, self.state
+        self.cost, self._work = self._work, np.zeros(len(self._work))
+
+    def rollback(self) -> None:
+        pass
+
+    def _solve(self, i: int, strain: Floats) -> Floats:
+        self._load(i, strain)
+        x = newton(self._problem, self._predict(i, strain), self._tolerance).x
+        self._stress[i] = self._problem.stress
+        self._tangent[i] = self._problem.linearize().tangent
+        return x
+
+    def _load(self, i: int, strain: Floats, linearizing: bool = False) -> None:
+        states = part_states(self._problem, self.state, i)
+        self._problem.load(strain, states, float(self.state["peak_stress"][i]), linearizing)
+
+    def _predict(self, i: int, strain: Floats, modes: Floats | None = None) -> Floats:
+        """Repeat as much of the last step as this one shares with it, and add modes for the
+        rest. A reversal shares nothing, and starts from the elastic modes."""
+        state, elastic = self.state, self._problem.elastic
+        step, last = strain - state["strain"][i], state["guess/strain_step"][i]
+        work = elastic.tangent @ last
+        shared = float(step @ work)
+        if shared <= 0:
+            return state["guess/fluctuation"][i] + step @ elastic.modes
+        share = min(shared / float(last @ work), 4.0)
+        x = state["guess/fluctuation"][i] + share * state["guess/fluctuation_step"][i]
+        x += (step - share * last) @ (elastic.modes if modes is None else modes)
+        return x
+
+    def _keep(self, i: int, strain: Floats, x: Floats) -> None:
+        old, new, problem = self.state, self._trial_state, self._problem
+        new["strain"][i], new["peak_stress"][i], new["guess/fluctuation"][i] = (
+            strain,
+            problem.peak,
+            x,
+        )
+        np.subtract(strain, old["strain"][i], out=new["guess/strain_step"][i])
+        np.subtract(x, old["guess/fluctuation"][i], out=new["guess/fluctuation_step"][i])
+        for part, state in zip(problem.system.parts, problem.states, strict=True):
+            for key, values in state.items():
+                new[f"{part.label}/{key}"][i] = values
+
+
+class LoneCell(NestedCells):
+    """One cell along a path, whose tangent is only computed when asked for."""
+
+    def _solve(self, i: int, strain: Floats) -> Floats:
+        self._load(i, strain)
+        x = newton(self._problem, self._predict(i, strain), self._tolerance, reuse=_REUSE).x
+        self._stress[i] = self._problem.stress
+        self._last = strain.copy(), x, part_states(self._problem, self.state, i)
+        return x
+
+    def tangent(self) -> Floats:
+        # Other users of the cell, such as a picture of its fields, may have come in between.
+        strain, x, committed = self._last
+        self._problem.load(strain, committed, 0.0)
+        self._problem.evaluate(x)
+        self.factorizations += 1
+        return self._problem.linearize().tangent[None]

@@ -1,0 +1,130 @@
+"""The simulator's commands: thin layers on the Python API."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option, Typer
+
+import fe2
+from fe2._cli.options import Case, OutputFolder, Overwrite, Quiet
+from fe2._cli.printing import print_table, print_text
+from fe2._runtime.errors import InputError, blaming
+
+Surrogate = Annotated[
+    str | None,
+    Option(metavar="MODEL", help="A model's file or name, to stand in for the material."),
+]
+Check = Annotated[bool, Option(help="Measure a surrogate's error against the real material.")]
+
+
+def point(
+    case: Case,
+    output: OutputFolder = None,
+    surrogate: Surrogate = None,
+    check: Check = True,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Drive one material, such as a cell, along a path."""
+    loaded = fe2.load_case(case, surrogate=surrogate)
+    if not isinstance(loaded, fe2.PointCase):
+        raise InputError(f"{case}: this is a structure, with no `path`; solve it with `fe2 run`")
+    folder = output or Path("results", case.stem)
+    with _naming(case):
+        result = loaded.solve(output=folder, overwrite=overwrite, check=check, progress=not quiet)
+    if not quiet:
+        last = len(result.strain) - 1
+        steps = sorted({round(last * tenth / 10) for tenth in range(1, 11)})
+        columns = ["step", "eps_xx", "eps_yy", "gamma_xy", "sig_xx", "sig_yy", "sig_xy"]
+        print_table(columns, [[step, *result.strain[step], *result.stress[step]] for step in steps])
+        _conclude(result.summary, folder)
+
+
+def run(
+    case: Case,
+    output: OutputFolder = None,
+    surrogate: Surrogate = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the folder's checkpoint.")] = False,
+    zoom: Annotated[
+        list[str] | None, Option(metavar="X,Y", help="Also write the cell at this point.")
+    ] = None,
+    check: Check = True,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Solve a structure whose material is a law, a cell (FE²) or a network."""
+    try:
+        spots = [[float(number) for number in spot.split(",")] for spot in zoom or []]
+    except ValueError:
+        raise InputError("--zoom takes two coordinates, as in --zoom 5.2,0.1") from None
+    loaded = fe2.load_case(case, surrogate=surrogate)
+    if not isinstance(loaded, fe2.StructureCase):
+        raise InputError(f"{case}: this is one point along a `path`; solve it with `fe2 point`")
+    folder = output or Path("results", case.stem)
+    with _naming(case):
+        result = loaded.solve(
+            zoom=[*loaded.zoom, *spots],
+            output=folder,
+            resume=resume,
+            overwrite=overwrite,
+            check=check,
+            progress=not quiet,
+        )
+    if not quiet:
+        _conclude(result.summary, folder)
+
+
+def mesh(
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A .msh, .geo, .inp, .xdmf, .vtk or .vtu file.")
+    ],
+    output: Annotated[
+        Path | None,
+        Option(
+            "-o",
+            "--output",
+            metavar="PNG",
+            help="The picture, or a folder for it. Default: the mesh's name, here.",
+        ),
+    ] = None,
+) -> None:
+    """List a mesh's regions, edges and sets, say if it is periodic, and draw it."""
+    from fe2._files.mesh_report import describe_mesh, save_mesh
+    from fe2._runtime.mpi import on_root, world
+
+    picture = (
+        output
+        if output and output.suffix.lower() == ".png"
+        else (output or Path()) / f"{file.stem}.mesh.png"
+    )
+
+    def report() -> None:
+        loaded = fe2.read_mesh(file)
+        print_text("\n".join(describe_mesh(loaded)))
+        save_mesh(picture, loaded, file.name)
+        print_text(f"picture: {picture}")
+
+    on_root(world(), report)
+
+
+@contextmanager
+def _naming(case: Path) -> Iterator[None]:
+    try:
+        with blaming(case):
+            yield
+    except fe2.ConvergenceError as error:
+        raise fe2.ConvergenceError(f"{case}: {error}") from None
+
+
+def _conclude(summary: dict[str, Any], folder: Path) -> None:
+    print_text(
+        f"{summary['steps']} steps in {summary['solve_seconds']:.2f} s, "
+        f"{summary['newton_iterations']} iterations, {summary['step_cuts']} cuts. Results: {folder}"
+    )
+
+
+def register(app: Typer) -> None:
+    for command in (point, run, mesh):
+        app.command()(command)

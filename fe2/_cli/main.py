@@ -1,0 +1,83 @@
+"""The `fe2` command: its plugins, its messages and its exit codes."""
+
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from functools import cache
+from importlib import metadata
+from typing import Annotated
+
+from typer import Exit, Option, Typer
+
+from fe2._cli import commands
+from fe2._cli.printing import print_text, printable, speaks
+from fe2._runtime.errors import AccuracyWarning, ConvergenceError, InputError
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print_text(f"fe2 {metadata.version('fe2')}")
+        raise Exit
+
+
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Two-scale simulation of materials: cells, FE² structures and neural surrogates."""
+
+
+def create_app() -> Typer:
+    app = Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback()(_root)
+    commands.register(app)
+    for plugin in metadata.entry_points(group="fe2.commands"):
+        plugin.load()(app)
+    return app
+
+
+def _tell(kind: str, text: object) -> None:
+    if speaks():
+        print(printable(f"{kind}: {text}"), file=sys.stderr, flush=True)
+
+
+def _warn_once() -> Callable[..., None]:
+    tell = cache(_tell)
+    return lambda message, *_: tell("warning", str(message))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 2 for bad input, and with 1 for a solve or a write that fails."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", AccuracyWarning)
+            warnings.showwarning = _warn_once()
+            create_app()(arguments, prog_name="fe2")
+    except (InputError, ImportError) as error:
+        _tell("error", error)
+        sys.exit(2)
+    except ConvergenceError as error:
+        _tell("error", error)
+        sys.exit(1)
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error
+        _tell("error", f"{cause}. What was finished before is kept.")
+        sys.exit(1)
+    except Exception as error:
+        if isinstance(error, MemoryError):
+            print(
+                f"error: out of memory ({error}); use a coarser mesh or more nodes", file=sys.stderr
+            )
+        else:
+            traceback.print_exc()
+        # This may have hit one rank alone, and the others would wait for it for ever.
+        if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
+            mpi.COMM_WORLD.Abort(1)
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""What loads a material: a strain path at one point, or a structure."""

@@ -1,0 +1,42 @@
+"""Load histories."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fe2._runtime.arrays import Floats, finite_array
+from fe2._runtime.errors import InputError, require_count
+
+MOST_STEPS = 1_000_000
+
+
+def linear_path(points: ArrayLike, steps: int | Sequence[int]) -> Floats:
+    """Straight legs through corner `points`, which are load factors or rows of three.
+
+    `steps` is the number of steps in every leg, or a list with one number per leg. The path
+    starts at zero, with a leg of its own if the first corner is elsewhere.
+    """
+    rows = np.asarray(points, dtype=object)
+    corners = from_zero(
+        finite_array(
+            "points", points, None if rows.ndim == 1 and rows.size and np.isscalar(rows[0]) else 3
+        )
+    )
+    legs = len(corners) - 1
+    counts = list(steps) if isinstance(steps, Sequence) else [steps] * legs
+    if len(counts) != legs:
+        raise InputError(f"steps has {len(counts)} entries, but there are {legs} legs")
+    total = sum(require_count("steps", count, MOST_STEPS) for count in counts)
+    require_count("the total of steps", total, MOST_STEPS)
+    parts = [np.linspace(corners[i], corners[i + 1], n + 1)[1:] for i, n in enumerate(counts)]
+    return np.concatenate([corners[:1], *parts])
+
+
+def from_zero(history: Floats) -> Floats:
+    """The history with the unloaded step 0 in front, unless it is there already."""
+    if len(history) and np.any(history[0]):
+        history = np.concatenate([np.zeros_like(history[:1]), history])
+    if not 2 <= len(history) <= MOST_STEPS + 1:
+        raise InputError(f"a load history needs from 1 to {MOST_STEPS:,} steps after the start")
+    return history

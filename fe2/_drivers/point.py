@@ -1,0 +1,75 @@
+"""One material point, driven by strain, by stress, or by some of each."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fe2._fem.newton import Residual, cut_steps, newton
+from fe2._materials.material import Material
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import ConvergenceError, InputError, require_choice
+
+STRAIN_CONTROL = ("strain", "strain", "strain")
+
+
+def stress_controlled(control: Sequence[str]) -> list[int]:
+    if isinstance(control, str) or len(control) != 3:
+        raise InputError("control needs three entries, each 'strain' or 'stress'")
+    for entry in control:
+        require_choice("control", entry, ("strain", "stress"))
+    return [i for i, entry in enumerate(control) if entry == "stress"]
+
+
+class PointDriver:
+    """`strain` and `stress` are those of the last finished step."""
+
+    def __init__(self, material: Material, control: Sequence[str], tolerance: float) -> None:
+        self._free = stress_controlled(control)
+        self._tolerance = tolerance
+        self.points = material._create_lone_point(tolerance)
+        self.strain, self.stress, self._reached = np.zeros((3, 3))
+        self.iterations = self.cuts = 0
+        self._peak = 0.0
+
+    def advance(self, target: Floats) -> None:
+        start = self._reached
+        cut_steps(lambda part: self._step(target - (1 - part) * (target - start)), self._cut)
+
+    def _cut(self) -> None:
+        self.points.rollback()
+        self.cuts += 1
+
+    def _step(self, target: Floats) -> None:
+        if self._free:
+            self._balance(target)
+        else:
+            self._trial_strain, self._trial_stress = target, self.points.evaluate(target[None])[0]
+        self.points.commit()
+        self.strain, self.stress, self._reached = self._trial_strain, self._trial_stress, target
+
+    def _balance(self, target: Floats) -> None:
+        """Find the free strains, from an elastic predictor, which is safe at a reversal."""
+        self._target = target
+        self._tangent = self.points.material.elastic_stiffness
+        change = target - self.strain
+        change[self._free] = 0
+        missing = (target - self.stress - self._tangent @ change)[self._free]
+        outcome = newton(self, self.strain[self._free] + self.solve(missing), self._tolerance)
+        self.iterations += len(outcome.residuals) - 1
+        self._peak = max(self._peak, float(np.linalg.norm(self._trial_stress)))
+
+    def evaluate(self, x: Floats) -> Residual:
+        self._trial_strain = self._target.copy()
+        self._trial_strain[self._free] = x
+        self._trial_stress = self.points.evaluate(self._trial_strain[None])[0]
+        scale = max(self._peak, float(np.linalg.norm(self._trial_stress)))
+        return Residual((self._trial_stress - self._target)[self._free], scale)
+
+    def factorize(self) -> None:
+        self._tangent = self.points.tangent()[0]
+
+    def solve(self, load: Floats) -> Floats:
+        try:
+            return np.linalg.solve(self._tangent[np.ix_(self._free, self._free)], load)
+        except np.linalg.LinAlgError:
+            raise ConvergenceError("the material cannot carry the prescribed stress") from None

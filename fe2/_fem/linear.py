@@ -1,0 +1,52 @@
+"""A sparse direct solve by PETSc, for vectors that every rank holds whole."""
+
+import numpy as np
+
+from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.errors import ConvergenceError
+from fe2._runtime.fenics import PETSc
+from fe2._runtime.mpi import Comm
+
+# Below this, PETSc's own factorisation is faster than MUMPS.
+_SMALL = 8_000
+
+
+class DirectSolver:
+    """The matrix is the sum of all ranks' entries; those with a negative index are left out."""
+
+    def __init__(
+        self, size: int, rows: Indices, columns: Indices, symmetric: bool, comm: Comm
+    ) -> None:
+        self._comm = comm
+        self._matrix = PETSc.Mat().createAIJ((size, size), comm=comm)
+        self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._load, self._solution = self._matrix.createVecs()
+        self._owned = slice(*self._load.getOwnershipRange())
+        self._counts = comm.allgather(self._owned.stop - self._owned.start)
+        self._factor = PETSc.PC().create(comm)
+        self._factor.setOptionsPrefix("fe2_")
+        self._factor.setOperators(self._matrix)
+        self._factor.setType("cholesky" if symmetric else "lu")
+        if comm.size > 1 or (size > _SMALL and PETSc.Sys.hasExternalPackage("mumps")):
+            self._factor.setFactorSolverType("mumps")
+        else:
+            self._factor.setFactorOrdering("qmd" if size <= _SMALL else "nd")
+        self._factor.setFromOptions()
+
+    def factorize(self, values: Floats) -> None:
+        self._matrix.setValuesCOO(values)
+        self._factor.setFailedReason(0)
+        self._factor.setUp()
+        if reason := self._comm.allreduce(self._factor.getFailedReason(), op=max):
+            if reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+                raise MemoryError("the sparse factor does not fit")
+            raise ConvergenceError("the tangent stiffness is singular")
+
+    def solve(self, load: Floats) -> Floats:
+        self._load.array[:] = load[self._owned]
+        self._factor.apply(self._load, self._solution)
+        solution = np.empty(len(load))
+        self._comm.Allgatherv(self._solution.array_r, (solution, self._counts))
+        return solution

@@ -1,0 +1,87 @@
+"""A structure's checkpoint: one file for each rank's points, then an index that makes it valid."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fe2._drivers.structure import Committed, StructureDriver
+from fe2._runtime.archive import Arrays, Format, under_prefix, with_prefix
+from fe2._runtime.errors import InputError
+from fe2._runtime.mpi import Comm, on_root, together
+
+_FORMAT = Format("fe2-checkpoint", 1)
+_INDEX = "index.safetensors"
+
+
+class Checkpoint:
+    """`case` describes the run, part by part; only the same run may resume."""
+
+    def __init__(self, folder: Path, case: dict[str, Any], comm: Comm) -> None:
+        self._folder, self._case, self._comm = folder, case, comm
+
+    def exists(self) -> bool:
+        return on_root(self._comm, (self._folder / _INDEX).exists)
+
+    def write(
+        self, step: int, driver: StructureDriver, arrays: Arrays, counts: dict[str, Any]
+    ) -> None:
+        comm = self._comm
+        shards = [
+            f"step-{step}-rank-{rank}-of-{comm.size}.safetensors" for rank in range(comm.size)
+        ]
+        with together(comm):
+            points: Arrays = {}
+            for index, region in enumerate(driver.regions):
+                points[f"{index}/ids"] = region.ids
+                points |= with_prefix(f"{index}/state/", region.points.state)
+            _FORMAT.write(self._folder / shards[comm.rank], points, {"step": step})
+
+        def publish() -> None:
+            committed = {
+                f.name: np.array(getattr(driver.committed, f.name)) for f in fields(Committed)
+            }
+            about = {"case": self._case, "step": step, "shards": shards, "counts": counts}
+            _FORMAT.write(
+                self._folder / _INDEX, arrays | with_prefix("structure/", committed), about
+            )
+            for stale in self._folder.iterdir():
+                if stale.name not in {_INDEX, *shards}:
+                    stale.unlink()
+
+        on_root(comm, publish)
+
+    def read(self, driver: StructureDriver) -> tuple[Arrays, dict[str, Any]]:
+        """Put the driver in the stored state. Returns the arrays and counts given to `write`."""
+        comm = self._comm
+        arrays, about = on_root(comm, lambda: self._read(_INDEX))
+        if changed := [
+            part for part in about["case"] if about["case"][part] != self._case.get(part)
+        ]:
+            raise InputError(
+                f"cannot resume: the case has changed in {', '.join(changed)} since the checkpoint "
+                f"in {self._folder}. Undo the change, or start anew in another folder."
+            )
+        stored = under_prefix("structure/", arrays)
+        values: dict[str, Any] = {k: v if v.ndim else float(v) for k, v in stored.items()}
+        values["watched_strain"] = list(stored["watched_strain"])
+        driver.committed = Committed(**values)
+        with together(comm):
+            shards = [self._read(name)[0] for name in about["shards"][comm.rank :: comm.size]]
+            for index, region in enumerate(driver.regions):
+                region.adopt(
+                    [(s[f"{index}/ids"], under_prefix(f"{index}/state/", s)) for s in shards]
+                )
+        for region in driver.regions:
+            region.rebalance()
+        return arrays, about["counts"]
+
+    def _read(self, name: str) -> tuple[Arrays, dict[str, Any]]:
+        try:
+            return _FORMAT.read(self._folder / name)
+        except InputError as error:
+            raise InputError(
+                f"cannot resume from the checkpoint: {error}. The results so far are untouched; "
+                "restore the file, or start anew in another folder."
+            ) from None

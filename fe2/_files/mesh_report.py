@@ -1,0 +1,47 @@
+"""What `fe2 mesh` says and draws."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fe2._cell.conditions import find_frame, periodic_pairs
+from fe2._files import pictures
+from fe2._meshing.checks import place
+from fe2._meshing.elements import element_of
+from fe2._meshing.mesh import Mesh
+from fe2._runtime.errors import InputError
+
+
+def describe_mesh(mesh: Mesh) -> list[str]:
+    shapes = ", ".join(f"{len(block)} {element_of(block).shape}s" for block in mesh.elements)
+    lines = [
+        f"{len(mesh.points)} nodes, {shapes} of order {mesh.order}",
+        f"from {place(mesh.points.min(axis=0))} to {place(mesh.points.max(axis=0))}",
+    ]
+    areas = np.bincount(mesh._point_elements, mesh._weights)
+    for name, members in mesh.regions.items():
+        label = _with_number(name, mesh._region_aliases)
+        lines.append(f"region {label}: {len(members)} elements, area {areas[members].sum():.6g}")
+    for name, pairs in mesh.edges.items():
+        lines.append(f"edge {_with_number(name, mesh._edge_aliases)}: {len(pairs)} sides")
+    for name, nodes in mesh.node_sets.items():
+        lines.append(f"node set {_with_number(name, mesh._edge_aliases)}: {len(nodes)} nodes")
+    try:
+        periodic_pairs(mesh, find_frame(mesh))
+    except InputError as error:
+        return [*lines, f"periodic: no ({error})"]
+    return [*lines, "periodic: yes"]
+
+
+def _with_number(name: str, aliases: dict[str, str]) -> str:
+    numbers = [
+        alias for alias, target in aliases.items() if target == name != alias and alias.isdigit()
+    ]
+    return f"{name} ({numbers[0]})" if numbers else name
+
+
+def save_mesh(path: Path, mesh: Mesh, title: str) -> None:
+    wide, high = np.ptp(mesh.points, axis=0)
+    figure, ((axes,),) = pictures.panels(1, 1, 8, float(np.clip(1 + 5 * high / wide, 2.5, 8)))
+    pictures.draw_mesh(axes, mesh, pictures.literal(title), named_parts=True)
+    pictures.save(figure, path)

@@ -1,0 +1,127 @@
+"""The output folder: its tables, its summary and its fields for ParaView."""
+
+import csv
+import io
+import itertools
+import json
+import os
+import shutil
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+
+from fe2._cell.fields import Fields
+from fe2._meshing.mesh import Mesh
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import InputError
+from fe2._runtime.storage import atomic, versions, write_whole
+
+_RESULTS = (
+    *("response.csv", "response.png", "reactions.csv", "reactions.png", "summary.json"),
+    *("fields.pvd", "fields.png", "fields/step-*.vtu", "checkpoint/*.safetensors"),
+    *("zoom-*.pvd", "zoom-*.png", "zoom-*/step-*.vtu"),
+)
+_CELL_TYPES = {3: "triangle", 6: "triangle6", 4: "quad", 9: "quad9"}
+_MOST_FRAMES, _MOST_NODES_IN_ALL_FRAMES = 400, 10_000_000
+
+
+def earlier_results(folder: Path) -> list[Path]:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; the output must be a folder")
+    return [path for pattern in _RESULTS for path in folder.glob(pattern)]
+
+
+def clear_results(folder: Path) -> None:
+    for path in earlier_results(folder):
+        path.unlink()
+
+
+def set_results_aside(folder: Path) -> Path:
+    aside = next(p for n in itertools.count(1) if not (p := folder / f"earlier-{n}").exists())
+    for path in earlier_results(folder):
+        target = aside / path.relative_to(folder)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(path, target)
+    return aside
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    write_whole(
+        folder / "summary.json", json.dumps(summary | {"versions": versions()}, indent=2) + "\n"
+    )
+
+
+class GrowingTable:
+    """A CSV file that gains a row as each step finishes, and never ends in half a row."""
+
+    def __init__(self, path: Path, columns: Sequence[str], rows: Iterable[Floats]) -> None:
+        self._path = path
+        header = io.StringIO()
+        # A spreadsheet would run a name that starts like a formula.
+        names = [f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in columns]
+        csv.writer(header, lineterminator="\n").writerow(["step", *names])
+        lines = [_line(step, row) for step, row in enumerate(rows)]
+        write_whole(path, header.getvalue() + "".join(lines))
+
+    def append(self, step: int, row: Floats) -> None:
+        size = self._path.stat().st_size
+        try:
+            with self._path.open("a") as file:
+                file.write(_line(step, row))
+        except OSError as error:
+            os.truncate(self._path, size)
+            raise OSError(error.errno, error.strerror, str(self._path)) from None
+
+
+def _line(step: int, row: Floats) -> str:
+    return ",".join([str(step), *(f"{value + 0.0:.15g}" for value in row)]) + "\n"
+
+
+def element_means(mesh: Mesh, values: Floats) -> Floats:
+    """Values at integration points, averaged over each element."""
+    starts = np.flatnonzero(np.diff(mesh._point_elements, prepend=-1))
+    weights = mesh._weights.reshape(-1, *[1] * (values.ndim - 1))
+    return np.add.reduceat(values * weights, starts) / np.add.reduceat(weights, starts)
+
+
+class FieldSeries:
+    """`NAME.pvd`, and a VTU file for each frame in `NAME/`. Long runs get evenly spaced frames."""
+
+    def __init__(self, stem: Path, mesh: Mesh, steps: int) -> None:
+        self._stem, self._mesh, self._steps = stem, mesh, steps
+        frames = max(2, min(_MOST_FRAMES, _MOST_NODES_IN_ALL_FRAMES // len(mesh.points)))
+        self._stride = -(-steps // frames)
+        self._region = np.zeros(mesh._starts[-1], np.int32)
+        for index, members in reversed(list(enumerate(mesh.regions.values()))):
+            self._region[members] = index
+
+    def wants(self, step: int) -> bool:
+        return step % self._stride == 0 or step == self._steps
+
+    def write(self, step: int, fields: Fields) -> None:
+        mesh = self._mesh
+        names = ("strain", "stress", "von_mises", "equivalent_plastic_strain")
+        data = {name: element_means(mesh, getattr(fields, name)) for name in names}
+        frame = meshio.Mesh(
+            np.pad(mesh.points, [(0, 0), (0, 1)]),
+            [(_CELL_TYPES[block.shape[1]], block.astype(np.int32)) for block in mesh.elements],
+            point_data={"displacement": np.pad(fields.displacement, [(0, 0), (0, 1)])},
+            cell_data={
+                k: np.split(v, mesh._starts[1:-1])
+                for k, v in (data | {"region": self._region}).items()
+            },
+        )
+        with atomic(self._stem / f"step-{step:05d}.vtu", durable=False) as scratch:
+            meshio.vtu.write(scratch, frame, compression=None)
+        entries = [
+            f'<DataSet timestep="{n}" file="{self._stem.name}/step-{n:05d}.vtu"/>\n'
+            for n in (*range(0, step, self._stride), step)
+        ]
+        with atomic(self._stem.with_suffix(".pvd"), durable=False) as scratch:
+            scratch.write_text(
+                '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
+                f"{''.join(entries)}</Collection>\n</VTKFile>\n"
+            )

@@ -1,0 +1,128 @@
+"""The keys of a case file and their types. Their values are checked by what they build."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from fe2._fem.newton import DEFAULT_TOLERANCE
+from fe2._runtime.errors import InputError, suggest
+from fe2._runtime.text import read_text
+
+type Table = dict[str, Any]
+
+# TOML would read the backslashes of a Windows path as escapes.
+_FILE_NAME = re.compile(r'(\b(?:mesh|file|model)\s*=\s*")([^"\n]*)')
+
+
+class _Keys(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class ElasticKeys(_Keys):
+    E: float | None = None
+    nu: float | None = None
+    lam: float | None = Field(None, alias="lambda")
+    mu: float | None = None
+
+
+class J2Keys(ElasticKeys):
+    yield_stress: float | None = None
+    kappa: float | None = None
+    hardening: float | None = None
+    yield_curve: list[list[float]] | None = None
+
+
+class VoidKeys(_Keys):
+    void_fraction: float = 0.15
+    size: float | None = None
+
+
+class LayeredKeys(VoidKeys):
+    location: list[float]
+    thickness: list[float]
+
+
+class CellKeys(_Keys):
+    mesh: str | Table
+    phases: dict[str, Table]
+    boundary: str = "linear"
+    order: int | None = None
+    backend: str = "auto"
+
+
+class PathKeys(_Keys):
+    file: str | None = None
+    points: list[list[float]] | None = None
+    steps: int | list[int] | None = None
+    control: list[str] = ["strain"] * 3
+    shear: str | None = None
+
+
+class BoundaryKeys(_Keys):
+    on: str | int
+    ux: float | None = None
+    uy: float | None = None
+    traction: list[float] | None = None
+
+
+class LoadingKeys(_Keys):
+    factors: list[float]
+    steps: int | list[int] = 1
+
+
+class SolverKeys(_Keys):
+    tolerance: float = DEFAULT_TOLERANCE
+    scheme: str = "monolithic"
+
+
+class OutputKeys(_Keys):
+    zoom: list[list[float]] = []
+
+
+class CaseKeys(_Keys):
+    """With `path`, a point; with `mesh`, a structure."""
+
+    hypothesis: str | None = None
+    material: Table | None = None
+    solver: Table = {}
+    path: Table | None = None
+    mesh: str | None = None
+    order: int | None = None
+    thickness: float = 1.0
+    materials: dict[str, Table] | None = None
+    boundary: list[Table] = []
+    loading: Table | None = None
+    output: Table = {}
+
+
+def read_toml(path: Path) -> Table:
+    text = _FILE_NAME.sub(lambda m: m[1] + re.sub(r"\\+", "/", m[2]), read_text(path))
+    try:
+        return tomllib.loads(text.replace("\xa0", " "))
+    except tomllib.TOMLDecodeError as error:
+        hint = "; use straight quotes" if "\u201c" in text or "\u201d" in text else ""
+        raise InputError(f"not valid TOML: {error}{hint}") from None
+    except RecursionError:
+        raise InputError("not valid TOML: it is nested too deeply") from None
+
+
+def parse[K: _Keys](keys: type[K], table: Table, prefix: str) -> K:
+    """`prefix` is the table's own key with a dot, for the message."""
+    try:
+        return keys.model_validate(table)
+    except ValidationError as error:
+        # A misspelt key also makes one go missing; the misspelling is the cause.
+        problem = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
+    name = str(problem["loc"][0])
+    if problem["type"] == "extra_forbidden":
+        known = [field.alias or key for key, field in keys.model_fields.items()]
+        raise InputError(f"{prefix}{name}: unknown key. {suggest(name, known)}")
+    if problem["type"] == "missing":
+        raise InputError(f"{prefix}{name}: this key is missing")
+    wanted = (
+        problem["msg"].removeprefix("Input ").replace("a valid", "a").replace("dictionary", "table")
+    )
+    raise InputError(f"{prefix}{name}: {wanted}, not {repr(problem['input'])[:60]}")

@@ -1,0 +1,1 @@
+"""The material interface and the constitutive laws."""

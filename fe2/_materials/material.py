@@ -1,0 +1,137 @@
+"""The one interface of laws, cells and networks."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import ConvergenceError, InputError
+
+type State = dict[str, NDArray[Any]]
+"""Named arrays, each with one leading entry per point."""
+
+HYPOTHESES = ("plane_stress", "plane_strain")
+
+
+class Response(NamedTuple):
+    """Stress [n, 3], its derivative by strain [n, 3, 3], and the state at that strain."""
+
+    stress: Floats
+    tangent: Floats
+    state: State
+
+
+class Material(ABC):
+    """A batch of material points. Subclass it to bring your own.
+
+    Strain is `[eps_xx, eps_yy, gamma_xy]`, with engineering shear; stress is
+    `[sig_xx, sig_yy, sig_xy]`.
+    """
+
+    symmetric: bool = True
+    """Whether the tangent is symmetric."""
+
+    hypothesis: str = "plane_stress"
+
+    def initial_state(self, count: int) -> State:
+        """The state of `count` points that were never loaded."""
+        return {}
+
+    @abstractmethod
+    def update(self, strain: Floats, state: State) -> Response:
+        """The response at total `strain` [n, 3], one step after `state`.
+
+        `state` is left as it was: a solver commits by keeping the new one. Raise
+        `ConvergenceError` to make the solver cut its step.
+        """
+
+    @cached_property
+    def elastic_stiffness(self) -> Floats:
+        """The tangent [3, 3] before any load."""
+        return np.array(self.update(np.zeros((1, 3)), self.initial_state(1))[1][0])
+
+    def describe(self) -> dict[str, Any]:
+        """What defines this material, as JSON data. Checkpoints and models are matched by it."""
+        plain = {k: v for k, v in vars(self).items() if isinstance(v, int | float | str)}
+        return {"type": type(self).__qualname__, **plain}
+
+    @property
+    def _cell(self) -> Any:
+        """The cell that this material is, or stands for; otherwise None."""
+        return None
+
+    def _stress_out_of_plane(self, stress: Floats, state: State) -> Floats:
+        return np.full(len(stress), 0.0 if self.hypothesis == "plane_stress" else np.nan)
+
+    def _plastic_strain(self, state: State, count: int) -> Floats:
+        return state.get("equivalent_plastic_strain", np.zeros(count))
+
+    def _create_points(self, count: int, tolerance: float, nested: bool) -> "Points":
+        """Points of a structure, driven in the fastest way that this material knows."""
+        return Points(self, count)
+
+    def _create_lone_point(self, tolerance: float) -> "Points":
+        """The same for the single point of a strain path."""
+        return self._create_points(1, tolerance, True)
+
+
+def strain_batch(strain: ArrayLike, state: State) -> Floats:
+    """Strain in the layout that the kernels trust."""
+    batch = np.ascontiguousarray(strain, dtype=np.float64)
+    if batch.ndim != 2 or batch.shape[1] != 3:
+        raise InputError(f"strain must have the shape (n, 3), not {batch.shape}")
+    for values in state.values():
+        if len(values) != len(batch):
+            raise InputError(f"there are {len(batch)} strains, but states for {len(values)} points")
+    return batch
+
+
+def check_response(material: Material, strain: Floats, stress: Floats, tangent: Floats) -> None:
+    if stress.shape != strain.shape or tangent.shape != (len(strain), 3, 3):
+        raise InputError(
+            f"{type(material).__name__}.update must return stress (n, 3) and tangent (n, 3, 3), "
+            f"not {stress.shape} and {tangent.shape}"
+        )
+
+
+def require_finite(stress: Floats) -> Floats:
+    if not np.isfinite(stress).all():
+        raise ConvergenceError("the material returned a stress that is not finite")
+    return stress
+
+
+class Points:
+    """Points of one material while a solver drives them: trials, then a commit or a rollback."""
+
+    settled = True
+    """False while the last trial's stress still rests on unconverged inner unknowns."""
+
+    def __init__(self, material: Material, count: int) -> None:
+        self.material = material
+        self.factorizations = 0
+        self.iterations = 0
+        self.restore(material.initial_state(count), count)
+
+    def restore(self, state: State, count: int) -> None:
+        """Take `state` as the committed one."""
+        self.state = self._trial_state = state
+        self.cost = np.ones(count)
+
+    def evaluate(self, strain: Floats) -> Floats:
+        """The stress of a trial."""
+        stress, self._tangent, self._trial_state = self.material.update(strain, self.state)
+        check_response(self.material, strain, stress, self._tangent)
+        return require_finite(stress)
+
+    def tangent(self) -> Floats:
+        """The tangent of the last trial."""
+        return self._tangent
+
+    def commit(self) -> None:
+        self.state = self._trial_state
+
+    def rollback(self) -> None:
+        self._trial_state = self.state

@@ -1,0 +1,1 @@
+"""Meshes: their type, their checks, the cell meshers and the file readers."""

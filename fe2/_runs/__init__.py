@@ -1,0 +1,1 @@
+"""Whole runs: a driver with its checks, progress and files."""

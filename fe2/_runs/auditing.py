@@ -1,0 +1,32 @@
+"""What a finished run says of its own accuracy."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from fe2._materials.approximation import Approximation, History
+from fe2._runtime.errors import AccuracyWarning
+from fe2._runtime.mpi import Comm
+from fe2._runtime.progress import say
+
+
+def audit(
+    histories: Sequence[tuple[Approximation, History]], check: bool, progress: bool, comm: Comm
+) -> dict[str, Any]:
+    """The summary's entries on surrogates. With several, the error is the largest."""
+    if not histories:
+        return {}
+    start = time.perf_counter()
+    audits = [material._audit(history, check, comm) for material, history in histories]
+    cautions = [text for found in audits for text in found.warnings]
+    for found in audits if progress and comm.rank == 0 else ():
+        say(found.verdict)
+    for text in cautions:
+        warnings.warn(text, AccuracyWarning, stacklevel=4)
+    return {
+        "surrogate_error": max((a.error for a in audits if a.error is not None), default=None),
+        "surrogate_check": [found.verdict for found in audits],
+        "surrogate_warnings": cautions,
+        "check_seconds": time.perf_counter() - start,
+    }

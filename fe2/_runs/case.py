@@ -1,0 +1,134 @@
+"""A case file as an object that can be changed and solved."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from typing import Any
+
+from fe2._drivers.boundary import Boundary, Conditions
+from fe2._drivers.loading import linear_path
+from fe2._fem.newton import require_tolerance
+from fe2._files import schema
+from fe2._files.building import Builder
+from fe2._files.schema import CaseKeys, SolverKeys, parse
+from fe2._materials.material import HYPOTHESES, Material
+from fe2._meshing.mesh import Mesh
+from fe2._runs.point import PointResult, solve_point
+from fe2._runs.structure import SCHEMES, StructureResult, solve_structure
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import InputError, blaming, require_choice, require_positive
+from fe2._runtime.mpi import Comm, on_root, world
+from fe2._runtime.storage import PathLike, require_file
+
+_MOST_BYTES = 10e6
+_STRUCTURE_KEYS = ("mesh", "order", "thickness", "materials", "boundary", "loading", "output")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointCase:
+    """Arguments of `solve_point`. Change them with `dataclasses.replace`."""
+
+    material: Material
+    path: Floats
+    control: Sequence[str]
+    tolerance: float
+
+    def solve(self, **options: Any) -> PointResult:
+        return solve_point(**vars(self) | options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StructureCase:
+    """Arguments of `solve_structure`. Change them with `dataclasses.replace`."""
+
+    mesh: Mesh
+    material: Material | Mapping[str, Material]
+    boundaries: Sequence[Boundary]
+    factors: Floats
+    thickness: float
+    tolerance: float
+    scheme: str
+    zoom: Sequence[Sequence[float]]
+
+    def solve(self, **options: Any) -> StructureResult:
+        return solve_structure(**vars(self) | options)
+
+
+def load_case(
+    path: PathLike, *, surrogate: Any = None, comm: Comm | None = None
+) -> PointCase | StructureCase:
+    """Read a TOML case. All ranks of `comm` (default: all) call this together.
+
+    `surrogate` is a model, its file or a shipped model's name. It replaces each of the case's
+    materials that it was trained for.
+    """
+    comm = comm or world()
+    file = on_root(comm, lambda: require_file(path, _MOST_BYTES))
+    with blaming(file):
+        keys = parse(CaseKeys, on_root(comm, lambda: schema.read_toml(file)), "")
+        if keys.hypothesis is not None:
+            require_choice("hypothesis", keys.hypothesis, HYPOTHESES)
+        solver = parse(SolverKeys, keys.solver, "solver.")
+        with blaming("solver"):
+            require_tolerance(solver.tolerance)
+            require_choice("scheme", solver.scheme, SCHEMES)
+        builder = Builder(file.parent, keys.hypothesis, comm)
+        if keys.path is None:
+            return _structure_case(keys, solver, builder, surrogate)
+        for name in keys.model_fields_set.intersection(_STRUCTURE_KEYS):
+            raise InputError(
+                f"{name}: this key is for a structure, but `path` makes the case a point"
+            )
+        if keys.material is None:
+            raise InputError("material: this key is missing")
+        path_keys = parse(schema.PathKeys, keys.path, "path.")
+        rows = builder.path(path_keys)
+        material = builder.material(keys.material, "material", partitioned=surrogate is None)
+        material = _swapped({"material": material}, surrogate)["material"]
+        return PointCase(
+            material=material, path=rows, control=path_keys.control, tolerance=solver.tolerance
+        )
+
+
+def _structure_case(
+    keys: CaseKeys, solver: SolverKeys, builder: Builder, surrogate: Any
+) -> StructureCase:
+    if keys.mesh is None or keys.loading is None:
+        raise InputError("a case needs `path` for a point, or `mesh` and `loading` for a structure")
+    if (keys.material is None) == (keys.materials is None):
+        raise InputError("give either `material`, or `materials.REGION` for each region")
+    listed = [parse(schema.BoundaryKeys, table, "boundary.") for table in keys.boundary]
+    boundaries = [Boundary(str(b.on), ux=b.ux, uy=b.uy, traction=b.traction) for b in listed]
+    loading = parse(schema.LoadingKeys, keys.loading, "loading.")
+    with blaming("loading"):
+        factors = linear_path(loading.factors, loading.steps)
+    zoom = parse(schema.OutputKeys, keys.output, "output.").zoom
+    mesh = builder.mesh(keys.mesh, keys.order, "mesh")
+    Conditions(mesh, boundaries)  # its errors should name this file
+    material: Material | dict[str, Material]
+    if keys.materials is None:
+        material = builder.material(keys.material or {}, "material")
+        material = _swapped({"material": material}, surrogate)["material"]
+    else:
+        with blaming("materials"):
+            mesh._assign(keys.materials)
+        material = {
+            name: builder.material(t, f"materials.{name}") for name, t in keys.materials.items()
+        }
+        material = _swapped(material, surrogate)
+    return StructureCase(
+        mesh=mesh,
+        material=material,
+        boundaries=boundaries,
+        factors=factors,
+        thickness=require_positive("thickness", keys.thickness),
+        tolerance=solver.tolerance,
+        scheme=solver.scheme,
+        zoom=zoom,
+    )
+
+
+def _swapped(materials: dict[str, Material], surrogate: Any) -> dict[str, Material]:
+    if surrogate is None:
+        return materials
+    return entry_points(group="fe2.swaps")["surrogate"].load()(surrogate, materials)

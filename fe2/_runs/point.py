@@ -1,0 +1,152 @@
+"""One material along a path."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fe2._cell.cell import Cell
+from fe2._drivers.loading import from_zero
+from fe2._drivers.point import STRAIN_CONTROL, PointDriver
+from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance
+from fe2._files import results
+from fe2._files.columns import STRAIN_COLUMNS, STRESS_COLUMNS
+from fe2._materials.approximation import Approximation, History
+from fe2._materials.material import Material, State
+from fe2._runs.auditing import audit
+from fe2._runtime.arrays import Floats, finite_array
+from fe2._runtime.compiling import solve_clock
+from fe2._runtime.errors import ConvergenceError
+from fe2._runtime.mpi import MPI, Comm, on_root, world
+from fe2._runtime.progress import progress_bar, say
+from fe2._runtime.storage import PathLike
+
+
+@dataclass(frozen=True)
+class PointResult:
+    """`strain` and `stress` are [steps + 1, 3]; `tangent` and `state` belong to the last step."""
+
+    strain: Floats
+    stress: Floats
+    tangent: Floats
+    state: State
+    summary: dict[str, Any]
+
+
+def solve_point(
+    material: Material,
+    path: ArrayLike,
+    *,
+    control: Sequence[str] = STRAIN_CONTROL,
+    tolerance: float = DEFAULT_TOLERANCE,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    check: bool = True,
+    progress: bool = False,
+    comm: Comm | None = None,
+) -> PointResult:
+    """Drive `material` through the rows of `path`, which are strains or, by `control`, stresses.
+
+    With `output`, the ranks of `comm` (default: all) call this together, and rank 0 writes that
+    folder as steps finish. Earlier results there are moved aside unless `overwrite`. `check`
+    compares a surrogate with the material that it stands for. A `ConvergenceError` has the
+    finished steps in its `result`.
+    """
+    rows = from_zero(finite_array("path", path, 3))
+    require_tolerance(tolerance)
+    comm = comm or (MPI.COMM_SELF if output is None else world())
+    start = solve_clock()
+    driver = PointDriver(material, control, tolerance)
+    seconds = solve_clock() - start
+    recorder = (
+        None if output is None else _Recorder(Path(output), driver, len(rows) - 1, overwrite, comm)
+    )
+    strain, stress, failure = [driver.strain], [driver.stress], None
+    with progress_bar("steps", len(rows) - 1, progress and comm.rank == 0) as report:
+        for step, row in enumerate(rows[1:], 1):
+            start = solve_clock()
+            try:
+                driver.advance(row)
+            except ConvergenceError as error:
+                failure = f"step {step} of {len(rows) - 1}: {error}"
+                if "stress" in control:
+                    failure += ". The stress may be more than the material can carry"
+                break
+            finally:
+                seconds += solve_clock() - start
+            strain.append(driver.strain)
+            stress.append(driver.stress)
+            if recorder:
+                recorder.record(step)
+            report(step)
+
+    points = driver.points
+    tangent = np.full((3, 3), np.nan) if failure else np.array(points.tangent()[0])
+    summary = {
+        "converged": failure is None,
+        "steps": len(strain) - 1,
+        "solve_seconds": seconds,
+        "dofs": material.mesh.points.size if isinstance(material, Cell) else 0,
+        "newton_iterations": driver.iterations + points.iterations,
+        "step_cuts": driver.cuts,
+        "cell_factorizations": points.factorizations,
+        "ranks": comm.size,
+        "elastic_stiffness": material.elastic_stiffness.tolist(),
+        "tangent": None if failure else tangent.tolist(),
+    }
+    result = PointResult(np.array(strain), np.array(stress), tangent, points.state, summary)
+    if isinstance(material, Approximation):
+        history = History(result.strain[:, None], np.ones(1), np.abs(result.strain).max(axis=0))
+        summary |= audit([(material, history)], check and not failure, progress, comm)
+    if recorder:
+        recorder.finish(result)
+    if failure:
+        kept = f". The {len(strain) - 1} finished steps are in {output}" if recorder else ""
+        raise ConvergenceError(failure + kept, result)
+    return result
+
+
+class _Recorder:
+    def __init__(
+        self, folder: Path, driver: PointDriver, steps: int, overwrite: bool, comm: Comm
+    ) -> None:
+        self._folder, self._driver, self._comm = folder, driver, comm
+        material = driver.points.material
+        self._cell = material if isinstance(material, Cell) else None
+        self._series = self._cell and results.FieldSeries(folder / "fields", self._cell.mesh, steps)
+
+        def start() -> None:
+            if overwrite:
+                results.clear_results(folder)
+            elif results.earlier_results(folder):
+                say(f"earlier results were moved to {results.set_results_aside(folder)}")
+            self._table = results.GrowingTable(
+                folder / "response.csv", STRAIN_COLUMNS + STRESS_COLUMNS, []
+            )
+
+        on_root(comm, start)
+        self.record(0)
+
+    def record(self, step: int) -> None:
+        row = np.concatenate([self._driver.strain, self._driver.stress])
+        on_root(self._comm, lambda: self._table.append(step, row))
+        if self._cell and (series := self._series) and series.wants(step):
+            fields = self._cell.fields(self._driver.points.state)
+            on_root(self._comm, lambda: series.write(step, fields))
+
+    def finish(self, result: PointResult) -> None:
+        fields = self._cell and self._cell.fields(result.state)
+
+        def write() -> None:
+            from fe2._files import pictures  # Matplotlib takes long to load
+
+            results.write_summary(self._folder, result.summary)
+            pictures.save_response(self._folder / "response.png", result.strain, result.stress)
+            if self._cell and fields:
+                title = f"step {result.summary['steps']}"
+                pictures.save_fields(self._folder / "fields.png", self._cell.mesh, fields, title)
+
+        on_root(self._comm, write)

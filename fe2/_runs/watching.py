@@ -1,0 +1,118 @@
+"""The points of a structure whose strain histories are kept, for zooms and surrogates' checks."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fe2._cell.fields import Fields
+from fe2._drivers.point import STRAIN_CONTROL, PointDriver
+from fe2._drivers.structure import StructureDriver
+from fe2._files.results import FieldSeries
+from fe2._materials.approximation import Approximation, History
+from fe2._materials.material import Material
+from fe2._meshing.checks import place
+from fe2._meshing.mesh import Mesh
+from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.errors import InputError
+from fe2._runtime.mpi import Comm, together
+
+_MOST_LOADED, _AT_RANDOM = 500, 2000
+
+
+class Watch:
+    """The zoomed points come first in `driver.watched`."""
+
+    def __init__(
+        self, mesh: Mesh, materials: Sequence[Material], driver: StructureDriver, zoom: Floats
+    ) -> None:
+        self._materials, self._driver = materials, driver
+        self._positions = mesh._positions if len(zoom) else zoom
+        self._zoomed = [self._nearest(mesh, spot) for spot in zoom]
+        self._audited: list[tuple[Approximation, Indices, slice, Floats]] = []
+        watched = np.array(self._zoomed, np.int64)
+        for index, material in enumerate(materials):
+            if isinstance(material, Approximation):
+                region = np.flatnonzero(driver.region_of == index)
+                ids, stands_for = _candidates(region, driver.elastic_strain)
+                columns = slice(len(watched), len(watched) + len(ids))
+                self._audited.append((material, region, columns, stands_for * mesh._weights[ids]))
+                watched = np.append(watched, ids)
+        driver.watched = watched
+
+    def _nearest(self, mesh: Mesh, spot: Floats) -> int:
+        distance = np.linalg.norm(self._positions - spot, axis=1)
+        point = int(distance.argmin())
+        element = mesh._point_elements[point]
+        block = np.searchsorted(mesh._starts, element, side="right") - 1
+        nodes = mesh.points[mesh.elements[block][element - mesh._starts[block]]]
+        if distance[point] > np.linalg.norm(np.ptp(nodes, axis=0)):
+            raise InputError(f"zoom: {place(spot)} is outside the structure")
+        if self._materials[self._driver.region_of[point]]._cell is None:
+            raise InputError(f"zoom: the material at {place(spot)} has no cell to look into")
+        return point
+
+    def _strain(self) -> Floats:
+        start = np.zeros((len(self._driver.watched), 3))
+        return np.array([start, *self._driver.committed.watched_strain])
+
+    def histories(self) -> list[tuple[Approximation, History]]:
+        strain, peak = self._strain(), self._driver.committed.peak_strain
+        return [
+            (material, History(strain[:, columns], weight, peak[region].max(axis=0)))
+            for material, region, columns, weight in self._audited
+        ]
+
+    def zooms(
+        self, step_rows: Sequence[int], tolerance: float, folder: Path | None, comm: Comm
+    ) -> list[Fields]:
+        """Replay each zoomed point through its cell. `step_rows` are the rows that end a step."""
+        found, strain = {}, self._strain()
+        with together(comm):
+            for index in range(comm.rank, len(self._zoomed), comm.size):
+                point = self._zoomed[index]
+                cell = self._materials[self._driver.region_of[point]]._cell
+                stem = folder and folder / f"zoom-{index + 1}"
+                found[index] = _replay(cell, strain[:, index], step_rows, tolerance, stem)
+                if stem:
+                    from fe2._files import pictures
+
+                    title = (
+                        f"the cell at {place(self._positions[point])}, step {len(step_rows) - 1}"
+                    )
+                    pictures.save_fields(stem.with_suffix(".png"), cell.mesh, found[index], title)
+        for theirs in comm.allgather(found):
+            found |= theirs
+        return [found[index] for index in sorted(found)]
+
+    def zoomed_positions(self) -> list[list[float]]:
+        return self._positions[self._zoomed].tolist()
+
+
+def _candidates(region: Indices, elastic_strain: Floats) -> tuple[Indices, Floats]:
+    """Points of a region, and how many each stands for. Keeping all would not fit a large mesh."""
+    if len(region) <= _MOST_LOADED + _AT_RANDOM:
+        return region, np.ones(len(region))
+    # Rounded, so that the number of ranks cannot change the choice.
+    load = np.linalg.norm(elastic_strain[region], axis=1)
+    ranked = region[np.argsort(-np.round(load / (load.max() or 1), 5), kind="stable")]
+    others = np.sort(ranked[_MOST_LOADED:])
+    sample = np.random.default_rng(0).choice(others, _AT_RANDOM, replace=False)
+    stands_for = np.repeat([1, len(others) / _AT_RANDOM], [_MOST_LOADED, _AT_RANDOM])
+    return np.concatenate([np.sort(ranked[:_MOST_LOADED]), sample]), stands_for
+
+
+def _replay(
+    cell: Any, strain: Floats, step_rows: Sequence[int], tolerance: float, stem: Path | None
+) -> Fields:
+    driver = PointDriver(cell, STRAIN_CONTROL, tolerance)
+    series = stem and FieldSeries(stem, cell.mesh, max(1, len(step_rows) - 1))
+    done = 0
+    for step, last_row in enumerate(step_rows):
+        for row in strain[done + 1 : last_row + 1]:
+            driver.advance(row)
+        done = last_row
+        if series and series.wants(step):
+            series.write(step, cell.fields(driver.points.state))
+    return cell.fields(driver.points.state)

@@ -1,0 +1,1 @@
+"""What every layer stands on: errors, MPI, compilation and safe writing."""

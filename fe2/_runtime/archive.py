@@ -1,0 +1,69 @@
+"""Named arrays with a JSON header, a format version and a checksum, in a safetensors file."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save_file
+
+from fe2._runtime.errors import InputError
+from fe2._runtime.storage import atomic, require_file, require_format
+
+type Arrays = dict[str, NDArray[Any]]
+
+
+class Format(NamedTuple):
+    name: str
+    version: int
+
+    def write(self, path: Path, arrays: Mapping[str, NDArray[Any]], about: dict[str, Any]) -> None:
+        packed = {name: np.require(values, requirements="C") for name, values in arrays.items()}
+        text = json.dumps(about, sort_keys=True)
+        header = {"format": self.name, "format_version": str(self.version), "about": text}
+        with atomic(path) as scratch:
+            scratch.touch()
+            mode = scratch.stat().st_mode
+            try:
+                save_file(packed, scratch, header | {"checksum": _checksum(packed, text)})
+            except SafetensorError as error:
+                raise OSError(str(error)) from None
+            scratch.chmod(mode)  # safetensors would leave it readable by its owner alone
+
+    def read(self, path: Path) -> tuple[Arrays, dict[str, Any]]:
+        try:
+            with safe_open(require_file(path), "numpy") as file:
+                header = file.metadata() or {}
+                require_format(path, header, self.name, self.version)
+                names = file.keys()
+                arrays = {name: file.get_tensor(name) for name in names}
+            if _checksum(arrays, header["about"]) != header["checksum"]:
+                raise InputError(f"{path}: damaged (its checksum does not match)")
+            return arrays, json.loads(header["about"])
+        except InputError:
+            raise
+        except (SafetensorError, KeyError, ValueError, TypeError) as error:
+            raise InputError(
+                f"{path}: truncated, damaged or not an {self.name} file ({error})"
+            ) from None
+
+
+def _checksum(arrays: Arrays, text: str) -> str:
+    total = zlib.crc32(text.encode())
+    for name in sorted(arrays):
+        total = zlib.crc32(
+            arrays[name].reshape(-1).view(np.uint8).data, zlib.crc32(name.encode(), total)
+        )
+    return f"{total:08x}"
+
+
+def with_prefix(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
+    return {prefix + name: values for name, values in arrays.items()}
+
+
+def under_prefix(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
+    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}

@@ -1,0 +1,27 @@
+"""Names for the array types."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fe2._runtime.errors import InputError
+
+type Floats = NDArray[np.float64]
+type Indices = NDArray[np.integer[Any]]
+type Mask = NDArray[np.bool_]
+
+
+def finite_array(name: str, values: ArrayLike, columns: int | None = None) -> Floats:
+    """A user's list of numbers, or of rows of `columns` numbers, as a checked array."""
+    wanted = "a list of numbers" if columns is None else f"rows of {columns} numbers"
+    try:
+        array = np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be {wanted}") from None
+    if array.ndim == 0 or array.shape[1:] != (() if columns is None else (columns,)):
+        raise InputError(f"{name} must be {wanted}")
+    if not np.isfinite(array).all():
+        row = np.argwhere(~np.isfinite(array))[0, 0]
+        raise InputError(f"{name} has NaN or infinity in entry {row + 1}")
+    return array

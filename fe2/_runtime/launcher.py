@@ -1,0 +1,33 @@
+"""What the environment says of the MPI launcher. Nothing here starts MPI."""
+
+import os
+
+_SIZE_VARIABLES = (
+    "OMPI_COMM_WORLD_SIZE",
+    "PMI_SIZE",
+    "MV2_COMM_WORLD_SIZE",
+    "SLURM_STEP_NUM_TASKS",
+)
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+_LOCAL_SIZE_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE")
+
+
+def _first_number(names: tuple[str, ...], default: int) -> int:
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdigit()), default)
+
+
+def launched_size() -> int:
+    return _first_number(_SIZE_VARIABLES, 1)
+
+
+def launched_rank() -> int:
+    return _first_number(_RANK_VARIABLES, 0)
+
+
+def cores_per_rank() -> float:
+    """Below one where the ranks of this node outnumber its cores."""
+    ranks = _first_number(_LOCAL_SIZE_VARIABLES, 1) if launched_size() > 1 else 1
+    machine = os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
+    return min(allowed, machine / ranks)

@@ -1,0 +1,76 @@
+"""MPI, started in one place: the DOLFINx wheel only loads after mpi4py has."""
+
+import importlib.util
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from threadpoolctl import threadpool_limits
+
+from fe2._runtime.errors import ConvergenceError, InputError
+from fe2._runtime.launcher import cores_per_rank, launched_size
+
+if not all(importlib.util.find_spec(name) for name in ("mpi4py", "basix", "dolfinx")):
+    raise ModuleNotFoundError(
+        "fe2 needs DOLFINx 0.11, which is not installed. Get it with `pip install "
+        "'.[dolfinx]'` in fe2's folder (the extra fe2[dolfinx]), or with `conda install -c "
+        "conda-forge fenics-dolfinx`, or load your cluster's module.",
+        name="dolfinx",
+    )
+
+if launched_size() > 1:
+    _threads = max(1, int(cores_per_rank()))
+    for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(_variable, str(_threads))
+    threadpool_limits(_threads)
+    if cores_per_rank() < 1:
+        # A waiting rank would otherwise spin on the core that a working one needs.
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
+
+from mpi4py import MPI
+
+type Comm = MPI.Intracomm
+
+__all__ = ["MPI", "Comm", "on_root", "together", "world"]
+
+
+def world() -> Comm:
+    """mpi4py's `COMM_WORLD`, once it is sure that the launcher belongs to this MPI."""
+    if MPI.COMM_WORLD.size == 1 < launched_size():
+        raise InputError(
+            f"the launcher started {launched_size()} processes, but each is alone: it belongs to "
+            f"another MPI than fe2's ({MPI.get_vendor()[0]}). Use the mpirun of fe2's "
+            "environment; under Slurm, choose the matching `srun --mpi=`."
+        )
+    return MPI.COMM_WORLD
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    if comm.size == 1:
+        yield
+        return
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    # A real fault outranks a failure to converge, which callers would only retry.
+    severity = 0 if error is None else 1 if isinstance(error, ConvergenceError) else 2
+    worst, source = comm.allreduce((severity, comm.rank), op=MPI.MAXLOC)
+    if not worst:
+        return
+    portable = error
+    if not isinstance(error, InputError | ConvergenceError | OSError | MemoryError | ImportError):
+        portable = RuntimeError(f"rank {source} failed: {error!r}")
+    shared = comm.bcast(portable, root=source)
+    raise error if error is not None and comm.rank == source else shared
+
+
+def on_root[T](comm: Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0, and give every rank its result or its error."""
+    with together(comm):
+        result = task() if comm.rank == 0 else None
+    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]

@@ -1,0 +1,86 @@
+"""Files that are either whole or absent, and that say what they are."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from fe2._runtime.errors import InputError
+
+type PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
+    """Give a scratch name to write to, and put it in place of `path` once it is complete.
+
+    A `durable` file is on the disk by then, so that it also survives a power cut.
+    """
+    scratch = path.with_name(f".{path.stem}.writing{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        if durable:
+            with scratch.open("rb") as written:
+                os.fsync(written.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        raise OSError(error.errno, cause, str(path)) from None
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_whole(path: Path, content: str | bytes) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def require_file(path: PathLike, limit_bytes: float = float("inf")) -> Path:
+    file = Path(path)
+    if not file.is_file():
+        raise InputError(f"{file}: {'not a regular file' if file.exists() else 'no such file'}")
+    size = file.stat().st_size
+    if size > limit_bytes:
+        raise InputError(
+            f"{file}: {size / 1e6:,.0f} MB is past the limit of {limit_bytes / 1e6:,.0f} MB"
+        )
+    return file
+
+
+def require_new(path: PathLike, overwrite: bool) -> Path:
+    """A file name that can be written, checked before the work that fills it."""
+    file = Path(path)
+    if file.is_dir():
+        raise InputError(f"{file} is a folder; give a file name")
+    if file.exists() and not overwrite:
+        raise InputError(f"{file} exists. Choose another name, or replace it with --overwrite.")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(file.parent, os.W_OK):
+        raise InputError(f"{file}: its folder is not writable")
+    return file
+
+
+def require_format(path: Path, header: Mapping[str, Any], name: str, newest: int) -> None:
+    if header.get("format") != name:
+        raise InputError(f"{path}: not an {name} file")
+    if int(header["format_version"]) > newest:
+        raise InputError(
+            f"{path}: written in format version {header['format_version']}, but this fe2 reads "
+            f"up to version {newest}. Upgrade fe2."
+        )
+
+
+def versions() -> dict[str, str]:
+    """The installed versions of fe2 and of what decides its numbers."""
+    found = {}
+    for name in (
+        *("fe2", "fenics-dolfinx", "dolfinx-solver-real", "fenics-basix", "mpi4py"),
+        *("gmsh", "numpy", "scipy", "numba", "torch"),
+    ):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found

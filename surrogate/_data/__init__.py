@@ -1,0 +1,1 @@
+"""Paths, samples and data sets. Nothing here needs PyTorch."""

@@ -1,0 +1,87 @@
+"""Data sets of stress-strain paths, and their HDF5 file."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from fe2._runtime.arrays import Floats, Indices, Mask
+from fe2._runtime.errors import InputError
+from fe2._runtime.storage import PathLike, atomic, require_file, require_format, versions
+
+_FORMAT, _VERSION = "fe2-dataset", 1
+_ARRAYS = ("strain", "stress", "length", "descriptors", "elastic_stiffness")
+_MOST_BYTES = 16e9
+_CONVENTIONS = (
+    "strain[sample, row] = [eps_xx, eps_yy, gamma_xy] with gamma_xy = 2 eps_xy; stress = [sig_xx, "
+    "sig_yy, sig_xy]; row 0 is unloaded; rows from length[sample] on repeat the last one; a failed "
+    "sample has length 0, and its cause is in the attribute `about` under `failures`"
+)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Paths `strain` and `stress` [samples, rows, 3], of which `length` [samples] rows count.
+
+    `descriptors` [samples, d] and `elastic_stiffness` [samples, 3, 3] tell the materials apart.
+    `about` says where the data came from; its `failures` names the samples of length 0.
+    """
+
+    strain: Floats
+    stress: Floats
+    length: Indices
+    descriptors: Floats
+    elastic_stiffness: Floats
+    about: dict[str, Any]
+
+    def __len__(self) -> int:
+        return len(self.length)
+
+    def __getitem__(self, samples: slice | Indices | Mask) -> "Dataset":
+        """Some of the samples, as a data set."""
+        return replace(self, **{name: getattr(self, name)[samples] for name in _ARRAYS})
+
+    def save(self, path: PathLike) -> None:
+        about = {"versions": versions(), **self.about}
+        with atomic(Path(path)) as scratch, h5py.File(scratch, "w") as file:
+            file.attrs.update(format=_FORMAT, format_version=_VERSION, conventions=_CONVENTIONS)
+            file.attrs["about"] = json.dumps(about, sort_keys=True)
+            for name in _ARRAYS:
+                values = getattr(self, name)
+                file.create_dataset(name, data=values, fletcher32=values.size > 0)
+
+
+def load_dataset(path: PathLike) -> Dataset:
+    """Read a file that `fe2 dataset` or `fe2 import` wrote."""
+    file_path = require_file(path, _MOST_BYTES)
+    try:
+        with h5py.File(file_path, "r") as file:
+            require_format(file_path, file.attrs, _FORMAT, _VERSION)
+            if sum(file[name].nbytes for name in _ARRAYS) > _MOST_BYTES:
+                raise InputError(f"{file_path}: past the limit of {_MOST_BYTES / 1e9:.0f} GB")
+            arrays = {name: file[name][()] for name in _ARRAYS}
+            return Dataset(**arrays, about=json.loads(file.attrs["about"]))
+    except (OSError, KeyError, RuntimeError, UnicodeError, json.JSONDecodeError) as error:
+        raise InputError(f"{file_path}: truncated, damaged or not a data set ({error})") from None
+
+
+def pad(path: Floats, rows: int) -> Floats:
+    """Repeat the last row of [..., rows, 3]."""
+    widths = [(0, 0)] * (path.ndim - 2) + [(0, rows - path.shape[-2]), (0, 0)]
+    return np.pad(path, widths, mode="edge")
+
+
+def counted_rows(data: Dataset) -> Mask:
+    return np.arange(data.strain.shape[1]) < data.length[:, None]
+
+
+def sample_hashes(data: Dataset) -> list[str]:
+    """A short name for each strain path, to tell seen samples from unseen ones."""
+    return [
+        hashlib.blake2b(strain[:length].astype("<f4").tobytes(), digest_size=6).hexdigest()
+        for strain, length in zip(data.strain, data.length, strict=True)
+    ]

@@ -1,0 +1,195 @@
+"""Sample materials and paths, and solve them on ranks that take work as they become free."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import fe2
+from fe2._fem.newton import require_tolerance
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import require_choice, require_count, require_positive
+from fe2._runtime.mpi import MPI, Comm, on_root, together, world
+from fe2._runtime.progress import progress_bar
+from fe2._runtime.storage import PathLike, require_new
+from surrogate._data.dataset import Dataset, load_dataset
+from surrogate._data.families import (
+    DESCRIPTORS,
+    create_member,
+    sample_descriptors,
+    shared_description,
+)
+from surrogate._data.journal import Journal, Sample
+from surrogate._data.paths import PATH_KINDS, paper_path, structural_path
+
+_MOST_SAMPLES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything that decides sample i."""
+
+    source: "str | fe2.Material"
+    paths: str
+    seed: int
+    max_strain: float
+    size: float | None
+    tolerance: float
+
+    @property
+    def family(self) -> str:
+        return self.source if isinstance(self.source, str) else "fixed"
+
+    def material(self, rng: np.random.Generator) -> tuple["fe2.Material", Floats]:
+        if not isinstance(self.source, str):
+            return self.source, np.zeros(0)
+        descriptors = sample_descriptors(self.source, rng)
+        return create_member(self.source, descriptors, self.size), descriptors
+
+    def path(self, rng: np.random.Generator, stiffness: Floats) -> Floats:
+        if self.paths == "structural":
+            return structural_path(rng, stiffness, self.max_strain)
+        return paper_path(rng, self.paths)
+
+    def solve(self, index: int) -> Sample:
+        rng = np.random.default_rng([self.seed, index])
+        try:
+            material, descriptors = self.material(rng)
+            strain = self.path(rng, material.elastic_stiffness)
+            result = fe2.solve_point(material, strain, tolerance=self.tolerance)
+        except (fe2.ConvergenceError, fe2.InputError) as error:
+            return {"index": index, "failure": str(error)}
+        return {
+            "index": index,
+            "descriptors": descriptors.tolist(),
+            "elastic_stiffness": material.elastic_stiffness.tolist(),
+            "strain": strain.tolist(),
+            "stress": result.stress.tolist(),
+        }
+
+    def describe(self) -> dict[str, Any]:
+        member, _ = self.material(np.random.default_rng(0))
+        return {
+            "family": self.family,
+            "descriptors": list(DESCRIPTORS[self.family]),
+            "material": shared_description(self.family, member),
+            "mesh_size": member.describe().get("mesh", {}).get("size"),
+            "paths": self.paths,
+            "max_strain": self.max_strain if self.paths == "structural" else None,
+            "seed": self.seed,
+            "tolerance": self.tolerance,
+        }
+
+
+def generate_dataset(
+    source: "str | fe2.Material",
+    output: PathLike,
+    *,
+    count: int,
+    paths: str = "paper",
+    seed: int = 0,
+    max_strain: float = 0.15,
+    size: float | None = None,
+    tolerance: float = 1e-4,
+    overwrite: bool = False,
+    progress: bool = False,
+    comm: Comm | None = None,
+) -> Dataset:
+    """Solve `count` samples of the family `"j2"` or `"layered"`, or of one material.
+
+    `paths` is `"paper"`, `"monotonic"`, `"unloading"`, or `"structural"` up to `max_strain`.
+    `size` is the layered cells' mesh size. Sample i depends only on `seed` and i. A killed job
+    goes on when it is called again.
+    """
+    comm = comm or world()
+    if isinstance(source, str):
+        require_choice("family", source, ("j2", "layered"))
+    require_choice("kind of path", paths, PATH_KINDS)
+    require_count("count", count, _MOST_SAMPLES)
+    require_count("seed", seed, 2**63 - 1, least=0)
+    require_tolerance(tolerance)
+    recipe = Recipe(
+        source, paths, seed, require_positive("max_strain", max_strain), size, tolerance
+    )
+    file = on_root(comm, lambda: require_new(output, overwrite))
+    about, journal = on_root(comm, recipe.describe), Journal(file)
+    done = on_root(comm, lambda: journal.open(about, overwrite))
+    pending = [index for index in range(count) if index not in done]
+    shown = progress and comm.rank == 0
+    with progress_bar("samples", count, shown) as report, _tickets(comm) as tickets:
+        for ticket in tickets:
+            if ticket >= len(pending):
+                break
+            report(count - len(pending) + ticket)
+            journal.append(comm.rank, recipe.solve(pending[ticket]))
+        report(count)
+
+    def finish() -> None:
+        _collect(journal, count, about).save(file)
+        journal.remove()
+
+    on_root(comm, finish)
+    data = on_root(comm, lambda: load_dataset(file))
+    if failures := data.about["failures"]:
+        index, cause = next(iter(failures.items()))
+        warnings.warn(
+            f"{len(failures)} of {count} samples failed and are recorded so in {file}; "
+            f"sample {index}: {cause}",
+            fe2.AccuracyWarning,
+            stacklevel=2,
+        )
+    return data
+
+
+@contextmanager
+def _tickets(comm: Comm) -> Iterator[Iterator[int]]:
+    """0, 1, 2, ... shared out by an atomic counter, so that no rank is kept as a manager."""
+    window = MPI.Win.Allocate(8 if comm.rank == 0 else 0, 8, comm=comm)
+
+    def draw(amount: int = 1, operation: MPI.Op = MPI.SUM) -> int:
+        ticket = np.zeros(1, np.int64)
+        window.Lock(0, MPI.LOCK_SHARED)
+        window.Fetch_and_op(np.array([amount], np.int64), ticket, 0, op=operation)
+        window.Unlock(0)
+        return int(ticket[0])
+
+    if comm.rank == 0:
+        draw(0, MPI.REPLACE)
+    comm.Barrier()
+    try:
+        with together(comm):
+            try:
+                yield iter(draw, None)
+            except Exception:
+                draw(_MOST_SAMPLES)  # use up the tickets, so that the other ranks stop too
+                raise
+    except Exception:
+        window.Free()
+        raise
+    window.Free()
+
+
+def _collect(journal: Journal, count: int, about: dict[str, Any]) -> Dataset:
+    texts = journal.read()
+    if lost := [index for index in range(count) if index not in texts]:
+        raise fe2.InputError(
+            f"sample {lost[0]} is missing from the journal: all ranks must see the same folder"
+        )
+    failures, arrays, length = {}, {}, np.zeros(count, np.int64)
+    for index in range(count):
+        sample = json.loads(texts[index])
+        if "failure" in sample:
+            failures[str(index)] = sample["failure"]
+            continue
+        length[index] = len(sample["strain"])
+        for name in ("strain", "stress", "descriptors", "elastic_stiffness"):
+            if name not in arrays:
+                arrays[name] = np.zeros((count, *np.shape(sample[name])))
+            arrays[name][index] = sample[name]
+    if not arrays:
+        raise fe2.ConvergenceError(f"every sample failed; the first: {failures['0']}")
+    return Dataset(**arrays, length=length, about=about | {"failures": failures})

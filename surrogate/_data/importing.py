@@ -1,0 +1,124 @@
+"""Stress-strain paths from other solvers' tables."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fe2._files.columns import STRAIN_COLUMNS, STRESS_COLUMNS
+from fe2._files.tables import read_table
+from fe2._materials.material import HYPOTHESES
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import AccuracyWarning, InputError, require_choice, require_count
+from fe2._runtime.storage import PathLike
+from surrogate._data.dataset import Dataset, pad
+
+_MOST_PADDED_ROWS = 50_000_000
+
+
+def import_paths(
+    tables: PathLike | Sequence[PathLike],
+    *,
+    shear: str | None = None,
+    rows_per_path: int | None = None,
+    hypothesis: str = "plane_stress",
+) -> Dataset:
+    """Paths of one material from tables of three strains and three stresses.
+
+    A new path starts with each file, and where a `path` column changes, or else a `step` column
+    falls, or else after an empty row; or every `rows_per_path` rows. `shear` is `"engineering"` or
+    `"tensor"`, for tables whose header does not say.
+    """
+    require_choice("hypothesis", hypothesis, HYPOTHESES)
+    files = [tables] if isinstance(tables, str | os.PathLike) else list(tables)
+    paths = [path for file in files for path in _read_paths(file, shear, rows_per_path)]
+    length = np.array([len(path) for path in paths])
+    if len(paths) * length.max() > _MOST_PADDED_ROWS:
+        raise InputError(
+            f"paths times the longest path's rows is past the limit of {_MOST_PADDED_ROWS:,}"
+        )
+    values = np.array([pad(path, int(length.max())) for path in paths])
+    stiffness = _elastic_stiffness(paths)
+    if doubt := _shear_doubt(stiffness, shear):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    moduli, axes = np.linalg.eigh((stiffness + stiffness.T) / 2)
+    if moduli[-1] <= 0:
+        raise InputError(
+            "the stress falls as the strain rises: check the signs and the columns' order"
+        )
+    positive = axes * np.maximum(moduli, 1e-3 * moduli[-1]) @ axes.T
+    about = {
+        "family": "imported",
+        "descriptors": [],
+        "material": {"hypothesis": hypothesis},
+        "files": [Path(file).name for file in files],
+        "shear_in_files": shear,
+        "failures": {},
+    }
+    return Dataset(
+        values[..., :3],
+        values[..., 3:],
+        length,
+        np.zeros((len(paths), 0)),
+        np.tile(positive, (len(paths), 1, 1)),
+        about,
+    )
+
+
+def _read_paths(file: PathLike, shear: str | None, rows_per_path: int | None) -> list[Floats]:
+    values, starts = read_table(file, STRAIN_COLUMNS + STRESS_COLUMNS, shear)
+    if rows_per_path is not None:
+        if len(values) % require_count("rows_per_path", rows_per_path, 10**7):
+            raise InputError(
+                f"{file}: its {len(values)} rows are not a multiple of {rows_per_path}"
+            )
+        starts = np.arange(0, len(values), rows_per_path)
+    else:
+        # A row of zeros is a fresh start too: a loaded material never comes back to exactly that.
+        unloaded = np.flatnonzero(~values[1:-1].any(axis=1) & values[:-2].any(axis=1)) + 1
+        starts = starts if len(starts) > 1 else np.append(0, unloaded)
+    paths = np.split(values, starts[1:])
+    if short := [index for index, path in enumerate(paths) if len(path) < 2]:
+        raise InputError(
+            f"{file}: path {short[0] + 1} has a single row. If empty rows do not separate the "
+            "paths, add a `path` column or give rows_per_path."
+        )
+    return [np.vstack([np.zeros(6), path]) if path[0, :3].any() else path for path in paths]
+
+
+def _elastic_stiffness(paths: list[Floats]) -> Floats:
+    """Fitted to the first steps. The smaller ones count most, as they have yielded least."""
+    firsts = np.array(
+        [path[path[:, :3].any(axis=1)][0] for path in paths if path[:, :3].any()]
+    ).reshape(-1, 6)
+    weighted = firsts / (firsts[:, :3] ** 2).sum(axis=1, keepdims=True)
+    stiffness, _, rank, _ = np.linalg.lstsq(weighted[:, :3], weighted[:, 3:], rcond=1e-6)
+    if rank < 3:
+        raise InputError(
+            f"the first steps of these {len(paths)} paths do not give the elastic stiffness: at "
+            "least three paths must start in independent directions"
+        )
+    return stiffness.T
+
+
+def _shear_doubt(c: Floats, shear: str | None) -> str | None:
+    """The wrong convention doubles or halves the stiffness's last column."""
+    coupling = np.abs(c[2, :2]) > 0.1 * np.sqrt(np.abs(c[2, 2] * c.diagonal()[:2]))
+    if coupling.any():
+        ratio, evidence = float(np.mean(c[:2, 2][coupling] / c[2, :2][coupling])), "its transpose's"
+    elif abs(c[0, 0] - c[1, 1]) < 0.2 * abs(c[0, 0]):
+        ratio, evidence = (
+            4 * c[2, 2] / (c[0, 0] + c[1, 1] - c[0, 1] - c[1, 0]),
+            "an isotropic material's",
+        )
+    else:
+        return None
+    if ratio > 1.55 and shear != "tensor":
+        advice = "the data seem to have tensor shear, but were read as engineering shear"
+    elif ratio < 0.65 and shear != "engineering":
+        advice = "the data seem to have engineering shear, but were read as tensor shear"
+    else:
+        return None
+    return f"the elastic stiffness's shear column is {ratio:.2f} times {evidence}: {advice}"

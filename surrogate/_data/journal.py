@@ -1,0 +1,62 @@
+"""Finished samples on disk while a data set is made, so that a killed job loses none."""
+
+import json
+import shutil
+import zlib
+from pathlib import Path
+from typing import Any
+
+from fe2._runtime.errors import InputError
+from fe2._runtime.storage import require_format, write_whole
+
+_FORMAT, _VERSION = "fe2-dataset-journal", 1
+
+type Sample = dict[str, Any]
+
+
+class Journal:
+    """A folder with one file per rank. Each line is a checksum and a sample in JSON."""
+
+    def __init__(self, output: Path) -> None:
+        self._folder = output.with_name(output.name + ".partial")
+
+    def open(self, recipe: dict[str, Any], overwrite: bool) -> set[int]:
+        """Start, or go on with the same recipe. Returns the samples that are done."""
+        header = self._folder / "recipe.json"
+        if header.exists():
+            try:
+                stored = json.loads(header.read_bytes())
+            except ValueError:
+                stored = {}
+            if stored.get("recipe") == recipe:
+                require_format(header, stored, _FORMAT, _VERSION)
+                return set(self.read())
+            if not overwrite:
+                raise InputError(
+                    f"{self._folder} holds an unfinished data set with other settings. Repeat its "
+                    "command, choose another name, or discard it with --overwrite."
+                )
+            self.remove()
+        stored = {"format": _FORMAT, "format_version": _VERSION, "recipe": recipe}
+        write_whole(header, json.dumps(stored))
+        return set()
+
+    def append(self, rank: int, sample: Sample) -> None:
+        text = json.dumps(sample).encode()
+        with (self._folder / f"{rank}.samples").open("ab") as file:
+            # The line break comes first, to close a line that a kill left half written.
+            file.write(b"\n%08x %s" % (zlib.crc32(text), text))
+
+    def read(self) -> dict[int, bytes]:
+        """The JSON text of every whole sample, by its index."""
+        samples = {}
+        for path in self._folder.glob("*.samples"):
+            with path.open("rb") as file:
+                for line in file:
+                    checksum, _, text = line.rstrip(b"\n").partition(b" ")
+                    if checksum == b"%08x" % zlib.crc32(text):
+                        samples[json.loads(text)["index"]] = text
+        return samples
+
+    def remove(self) -> None:
+        shutil.rmtree(self._folder)

@@ -1,0 +1,125 @@
+"""A surrogate for one cell, in one go."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+import fe2
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import require_choice, require_count
+from fe2._runtime.mpi import MPI, Comm, on_root, together, world
+from fe2._runtime.storage import PathLike, require_new
+from surrogate._data.generation import generate_dataset
+from surrogate._evaluation import evaluate
+from surrogate._model import Model, load_model
+from surrogate._training import train
+
+_HELD_OUT = 0.1
+# Yielding concentrates strain beyond what an elastic structure shows.
+_BEYOND_ELASTIC, _BEYOND_PATH = 3.0, 1.5
+
+
+def fit(
+    source: "fe2.Material | fe2.PointCase | fe2.StructureCase | PathLike",
+    output: PathLike,
+    *,
+    network: str = "return-map",
+    count: int = 500,
+    max_strain: float | None = None,
+    epochs: int | None = None,
+    region: str | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: bool = False,
+    comm: Comm | None = None,
+) -> Model:
+    """Solve `count` paths of a material, or of a case's cell, over the ranks, and train on them.
+
+    `max_strain` is the largest strain norm; a case gives its default. `region` picks among several
+    cells. A tenth of the paths is held out, and their errors are in `about["held_out"]`.
+    """
+    comm = comm or world()
+    require_choice("network", network, ("return-map", "lstm"))
+    require_count("count", count, 10**6, least=5)
+    require_count("epochs", 1 if epochs is None else epochs, 10**6)
+    file = on_root(comm, lambda: require_new(output, overwrite))
+    with together(comm):
+        if isinstance(source, str | os.PathLike):
+            source = fe2.load_case(source, comm=MPI.COMM_SELF)
+        material = _material_of(source, region)
+    reach = on_root(comm, lambda: _reach(source)) if max_strain is None else max_strain
+    samples = file.with_name(file.name + ".samples.h5")
+    data = generate_dataset(
+        material,
+        samples,
+        count=count,
+        paths="structural",
+        seed=seed,
+        max_strain=reach,
+        overwrite=True,
+        progress=progress,
+        comm=comm,
+    )
+    held = max(1, round(_HELD_OUT * count))
+
+    def learn() -> None:
+        model = train(data[held:], network=network, epochs=epochs, seed=seed, progress=progress)
+        model.about["held_out"] = evaluate(model, data[:held])
+        model.save(file)
+        Path(samples).unlink()
+
+    on_root(comm, learn)
+    return load_model(file)
+
+
+def _material_of(
+    source: "fe2.Material | fe2.PointCase | fe2.StructureCase", region: str | None
+) -> "fe2.Material":
+    material = source if isinstance(source, fe2.Material) else source.material
+    if not isinstance(material, Mapping):
+        return material
+    if region is not None:
+        require_choice("region", region, material)
+        return material[region]
+    cells = [candidate for candidate in material.values() if isinstance(candidate, fe2.Cell)]
+    if not cells or any(cell.describe() != cells[0].describe() for cell in cells):
+        raise fe2.InputError(f"choose the material to fit with --region: {', '.join(material)}")
+    return cells[0]
+
+
+class _Linearized(fe2.Material):
+    def __init__(self, material: "fe2.Material") -> None:
+        self.elastic_stiffness, self.symmetric = material.elastic_stiffness, material.symmetric
+
+    def update(self, strain: Floats, state: "fe2.State") -> "fe2.Response":
+        stiffness = self.elastic_stiffness
+        return fe2.Response(strain @ stiffness.T, np.tile(stiffness, (len(strain), 1, 1)), state)
+
+
+def _reach(source: object) -> float:
+    """The largest strain norm that the case is likely to see."""
+    if isinstance(source, fe2.PointCase):
+        strain = _BEYOND_PATH * source.solve(tolerance=1e-4).strain
+    elif isinstance(source, fe2.StructureCase):
+        real = source.material
+        linear = (
+            {k: _Linearized(m) for k, m in real.items()}
+            if isinstance(real, Mapping)
+            else _Linearized(real)
+        )
+        result = source.solve(
+            material=linear,
+            factors=[np.abs(source.factors).max() or 1],
+            zoom=(),
+            comm=MPI.COMM_SELF,
+        )
+        strain = _BEYOND_ELASTIC * result.fields.strain
+    else:
+        raise fe2.InputError(
+            "give max_strain: a material alone does not say how far it is strained"
+        )
+    if not strain.any():
+        raise fe2.InputError("the case has no strain to go by; give max_strain")
+    return float(f"{np.linalg.norm(strain, axis=1).max():.2g}")

@@ -1,0 +1,51 @@
+"""What training, storage and the material point need of a network."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+from surrogate._networks.stepping import Stepper
+from surrogate._torch import Tensor, nn
+
+
+class Batch(NamedTuple):
+    """Paths [b, rows, 3], 1 for the rows that count [b, rows, 1], and each path's material."""
+
+    strain: Tensor
+    stress: Tensor
+    counted: Tensor
+    descriptors: Tensor
+    stiffness: Tensor
+
+    def take(self, samples: Tensor | slice) -> "Batch":
+        return Batch(*(part[samples] for part in self))
+
+
+class Network(nn.Module, ABC):
+    """Maps strain paths to stress paths, in the data's own units.
+
+    `options` are the constructor's keywords, which a model file keeps.
+    """
+
+    training_defaults: ClassVar[dict[str, Any]]
+    counts_steps: ClassVar[bool] = False
+    allows_bfloat16: ClassVar[bool] = False
+    options: dict[str, Any]
+
+    @abstractmethod
+    def calibrate(self, data: Batch) -> None:
+        """Take the scaling from the training set."""
+
+    @abstractmethod
+    def forward(self, strain: Tensor, descriptors: Tensor, stiffness: Tensor) -> Tensor:
+        """The stress along whole paths."""
+
+    @abstractmethod
+    def loss(self, predicted: Tensor, batch: Batch) -> Tensor: ...
+
+    @abstractmethod
+    def stepper(self, descriptors: Tensor, stiffness: Tensor) -> Stepper:
+        """The network for one material, a step at a time."""
+
+    def start_from(self, other: "Network") -> None:
+        """Take the weights and the scaling of a trained network."""
+        self.load_state_dict(other.state_dict())

@@ -1,0 +1,175 @@
+"""A return-map network, after Maia, Rocha, Kerfriden and van der Meer's PRNN.
+
+Learned 3 x 3 maps G_k feed the strain to return-map blocks with plastic strains c_k:
+
+    stress = C strain - sum_k G_k^T c_k
+
+The maps are scaled so that C - sum_k G_k^T G_k stays positive definite. The network is thus exactly
+elastic at first, and its tangent is symmetric and positive definite whatever its weights.
+"""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import InputError
+from surrogate._networks.base import Batch, Network
+from surrogate._networks.memory import Scan, slopes, step
+from surrogate._networks.stepping import Stepper, Trial
+from surrogate._torch import Tensor, nn, torch
+
+CODE_WIDTH = 96
+
+
+class Member(NamedTuple):
+    """The weights for each material of a batch. Inside, strain is `root` strain, in which the
+    elastic stiffness is the identity, and stress is `root`^T times the inner one, times a scale."""
+
+    root: Tensor  # [batch, 3, 3]
+    maps: Tensor  # [batch, 3 blocks, 3], component after component
+    law: Tensor
+    code: Tensor  # [batch, width]: what the descriptors say
+
+
+class ReturnMapNetwork(Network):
+    """`units` is the number of blocks. With descriptors, a small network gives their weights."""
+
+    training_defaults: ClassVar[dict[str, Any]] = {
+        "epochs": 300,
+        "batch_size": 32,
+        "learning_rate": 0.01,
+    }
+    symmetric: ClassVar[bool] = True
+    feature_mean: Tensor
+    feature_spread: Tensor
+    energy_scale: Tensor
+    stiffness_change: Tensor
+
+    def __init__(self, descriptors: int, units: int = 32, learns_stiffness: bool = False) -> None:
+        super().__init__()
+        self.options = {"units": units, "learns_stiffness": learns_stiffness}
+        self.blocks = units
+        levels = torch.linspace(math.log(0.03), math.log(0.7), units)
+        scalars = torch.stack(
+            [levels, levels + 0.4, *torch.tensor([[-2.0], [-3.5], [0.0]]).expand(3, units)]
+        )
+        start = [
+            torch.randn(9 * units) * 0.5,
+            scalars.flatten(),
+            torch.eye(3).flatten() * 0.3 * units**0.5,
+        ]
+        self.weights = nn.Parameter(torch.cat(start))
+        self.stiffness_change = nn.Parameter(torch.zeros(3, 3), requires_grad=learns_stiffness)
+        features = descriptors and descriptors + 6
+        self.register_buffer("feature_mean", torch.zeros(features))
+        self.register_buffer("feature_spread", torch.ones(features))
+        self.register_buffer("energy_scale", torch.ones(()))
+        if features:
+            self.encoder = nn.Sequential()
+            for inputs in (features, CODE_WIDTH, CODE_WIDTH):
+                self.encoder.extend([nn.Linear(inputs, CODE_WIDTH), nn.SiLU()])
+            self.variation = nn.Linear(CODE_WIDTH, len(self.weights), bias=False)
+            nn.init.zeros_(self.variation.weight)
+
+    @staticmethod
+    def _features(descriptors: Tensor, stiffness: Tensor) -> Tensor:
+        """The stiffness tells much that the descriptors hide, such as a thin ligament."""
+        diagonal = stiffness.diagonal(dim1=1, dim2=2)
+        coupling = stiffness[:, 0, 1:2] / diagonal[:, 1:2]
+        return torch.cat([descriptors, diagonal.log(), 1 / diagonal[:, 1:], coupling], dim=1)
+
+    def calibrate(self, data: Batch) -> None:
+        energy = ((data.strain @ data.stiffness) * data.strain).sum(2).amax(1)
+        self.energy_scale = energy.sqrt().median()
+        if len(self.feature_mean):
+            features = self._features(data.descriptors, data.stiffness)
+            self.feature_mean, self.feature_spread = (
+                features.mean(0),
+                features.std(0, correction=0) + 1e-6,
+            )
+
+    def member(self, descriptors: Tensor, stiffness: Tensor) -> Member:
+        batch, blocks = len(stiffness), self.blocks
+        weights, code = self.weights.expand(batch, -1), stiffness.new_zeros(batch, CODE_WIDTH)
+        if len(self.feature_mean):
+            code = self.encoder(
+                (self._features(descriptors, stiffness) - self.feature_mean) / self.feature_spread
+            )
+            weights = weights + 0.3 * self.variation(code)
+        maps, scalars, spring = weights.split([9 * blocks, 5 * blocks, 9], dim=1)
+        stacked = torch.cat([maps, spring], dim=1).view(batch, -1, 3)
+        factor = torch.linalg.cholesky(stacked.mT @ stacked)
+        maps = torch.linalg.solve_triangular(factor.mT, stacked[:, :-3], upper=True, left=False)
+        size = maps.square().view(batch, 3, blocks, 3).sum((1, 3)).sqrt()
+        radius, hardening, metric = scalars.view(batch, 5, blocks).split([2, 2, 1], dim=1)
+        law = torch.cat(
+            [radius.exp() * size[:, None], hardening.exp(), 0.6 * metric.tanh().exp()], dim=1
+        )
+        root = torch.linalg.cholesky(stiffness).mT / self.energy_scale
+        if self.options["learns_stiffness"]:
+            root = torch.linalg.matrix_exp(0.1 * self.stiffness_change) @ root
+        return Member(root, maps, law, code)
+
+    def output_gates(self, clock: Tensor, code: Tensor) -> Tensor | None:
+        """A factor on each block's cells, from the clocks [batch, rows, blocks]; None for none."""
+        return None
+
+    def forward(self, strain: Tensor, descriptors: Tensor, stiffness: Tensor) -> Tensor:
+        member = self.member(descriptors, stiffness)
+        inner = strain @ member.root.mT
+        candidates = (inner @ member.maps.mT).unflatten(2, (3, self.blocks))
+        hidden, clock = Scan.apply(candidates, member.law).split([3, 1], dim=2)
+        if (gates := self.output_gates(clock[:, :, 0], member.code)) is not None:
+            hidden = hidden * gates[:, :, None]
+        return (inner - hidden.flatten(2) @ member.maps) @ member.root * self.energy_scale**2
+
+    def loss(self, predicted: Tensor, batch: Batch) -> Tensor:
+        """The path error in the complementary energy norm, in which soft directions count too."""
+        weight = torch.linalg.inv(torch.linalg.cholesky(batch.stiffness)).mT
+        misfit, truth = (
+            ((x * batch.counted) @ weight).norm(dim=(1, 2))
+            for x in (predicted - batch.stress, batch.stress)
+        )
+        return (misfit / truth.clamp(min=1e-6 * self.energy_scale)).mean()
+
+    def stepper(self, descriptors: Tensor, stiffness: Tensor) -> Stepper:
+        return _BlockStepper(self, self.member(descriptors[None], stiffness[None]))
+
+
+class _BlockStepper:
+    """The blocks are differentiated in closed form, and any output gates by autograd."""
+
+    def __init__(self, network: ReturnMapNetwork, member: Member) -> None:
+        self._network, self._code, self.symmetric = network, member.code, network.symmetric
+        self._root, self._law = member.root[0].numpy(), member.law[0].contiguous().numpy()
+        self._back = self._root * float(network.energy_scale) ** 2
+        self._maps = member.maps.reshape(3, -1, 3).mT.contiguous().numpy()
+
+    def initial_state(self, count: int) -> Floats:
+        return np.zeros((count, *self._law.shape))
+
+    def respond(self, strain: Floats, state: Floats) -> Trial:
+        if state.shape[1:] != self._law.shape:
+            raise InputError("this state belongs to another network")
+        inner = strain @ self._root.T
+        memory, relief = step(inner, state, self._maps, self._law)
+        clock = torch.from_numpy(memory[:, 3]).requires_grad_()
+        with torch.enable_grad():
+            gates = self._network.output_gates(clock[None], self._code)
+        weight = np.ones(clock.shape) if gates is None else gates[0].detach().numpy()
+
+        def tangent() -> Floats:
+            softening, by_clock = slopes(inner, memory, self._maps, self._law, weight)
+            if gates is not None:
+                seeds = torch.from_numpy(relief)[None].unbind(2)
+                rows = [
+                    torch.autograd.grad(gates, clock, seed, retain_graph=True)[0] for seed in seeds
+                ]
+                softening += torch.stack(rows, dim=1).numpy() @ by_clock.mT
+            return self._back.T @ (np.eye(3) - softening) @ self._root
+
+        return Trial(
+            (inner - np.einsum("nik,nk->ni", relief, weight)) @ self._back, memory, tangent
+        )

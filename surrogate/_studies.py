@@ -1,0 +1,108 @@
+"""The paper's two studies of its network, at a smaller budget."""
+
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fe2._files import pictures
+from fe2._runtime.errors import require_choice, require_count
+from fe2._runtime.progress import progress_bar
+from fe2._runtime.storage import require_new, write_whole
+from surrogate._data.dataset import load_dataset
+from surrogate._evaluation import evaluate
+from surrogate._training import train
+
+type Options = dict[str, Any]
+
+
+def _averaged_strain(base: Options) -> dict[str, list[Any]]:
+    return {"averaged_strain": [True, False]}
+
+
+def _sweep(base: Options) -> dict[str, list[Any]]:
+    def around(value: int) -> list[int]:
+        return [max(1, value // 2), value, 2 * value]
+
+    return {
+        "slope": [0.01, 0.3, 1.0],
+        "batch_size": [8, 16, 64],
+        "epochs": around(base["epochs"]),
+        "units": around(base["units"]),
+        "validation": [0.1, 0.2, 0.4],
+    }
+
+
+STUDIES: dict[str, Callable[[Options], dict[str, list[Any]]]] = {
+    "averaged-strain": _averaged_strain,
+    "sweep": _sweep,
+}
+
+
+def run_study(
+    name: str,
+    data: Path,
+    tests: Sequence[Path],
+    folder: Path,
+    *,
+    samples: int,
+    units: int,
+    epochs: int,
+    seeds: int,
+    overwrite: bool,
+) -> list[dict[str, Any]]:
+    """Vary one option at a time. A row has the mean path errors [seeds, tests] for one value."""
+    require_choice("study", name, STUDIES)
+    report = require_new(folder / f"{name}.json", overwrite)
+    training = load_dataset(data)[: require_count("samples", samples, 10**7)]
+    test_sets = [load_dataset(test) for test in tests]
+    base: Options = {"units": units, "epochs": epochs, "batch_size": 16, "learning_rate": 0.01}
+    base |= {"slope": 0.3, "validation": 0.1, "averaged_strain": True}
+    varied = STUDIES[name](base)
+    rows: list[dict[str, Any]] = [
+        {"option": option, "value": value} for option, values in varied.items() for value in values
+    ]
+    solved: dict[str, list[list[float]]] = {}
+    with progress_bar("settings", len(rows), shown=True) as done:
+        for index, row in enumerate(rows, 1):
+            options = base | {row["option"]: row["value"]}
+            if (key := json.dumps(options)) not in solved:
+                models = (
+                    train(training, network="paper", seed=seed, **options)
+                    for seed in range(require_count("seeds", seeds, 100))
+                )
+                solved[key] = [
+                    [evaluate(model, test)["mean"] for test in test_sets] for model in models
+                ]
+            row["errors"] = solved[key]
+            done(index)
+    labels = [test.stem for test in tests]
+    write_whole(
+        report,
+        json.dumps(
+            {"base": base, "samples": len(training), "tests": labels, "rows": rows}, indent=2
+        ),
+    )
+    _draw(report.with_suffix(".png"), rows, list(varied), labels)
+    return rows
+
+
+def _draw(path: Path, rows: list[dict[str, Any]], options: list[str], labels: list[str]) -> None:
+    figure, (axes,) = pictures.panels(1, len(options), 3.0 if len(options) > 1 else 5.0)
+    top = 110 * np.max([row["errors"] for row in rows])
+    for panel, option in zip(axes, options, strict=True):
+        own = [row for row in rows if row["option"] == option]
+        errors, values = (
+            100 * np.array([row["errors"] for row in own]),
+            [str(row["value"]) for row in own],
+        )
+        for k, label in enumerate(labels):
+            panel.plot(
+                values, errors[:, :, k].mean(axis=1), color=f"C{k}", label=pictures.literal(label)
+            )
+            panel.plot(values, errors[:, :, k], ".", color=f"C{k}")
+        panel.set(xlabel=option, ylabel="mean path error (%)", ylim=(0, top))
+    axes[0].legend()
+    pictures.save(figure, path)

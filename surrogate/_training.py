@@ -1,0 +1,255 @@
+"""Training: seeded, resumable, and keeping the weights that validate best."""
+
+import hashlib
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fe2._runtime.archive import Arrays, Format, under_prefix, with_prefix
+from fe2._runtime.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    InputError,
+    require_count,
+    require_positive,
+)
+from fe2._runtime.progress import say
+from fe2._runtime.storage import PathLike, require_new, versions
+from surrogate._batches import as_batch, mirrored, shuffled_batches
+from surrogate._data.dataset import Dataset, load_dataset, sample_hashes
+from surrogate._model import Model, as_arrays, as_tensors, load_model
+from surrogate._networks.base import Batch, Network
+from surrogate._networks.catalogue import create_network
+from surrogate._torch import torch
+
+_CHECKPOINT = Format("fe2-training-checkpoint", 1)
+_SECONDS_BETWEEN_REPORTS = 5
+
+
+@dataclass(frozen=True)
+class _Settings:
+    epochs: int
+    batch_size: int
+    learning_rate: float
+    validation: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        require_count("epochs", self.epochs, 10**6)
+        require_count("batch_size", self.batch_size, 10**6)
+        require_positive("learning_rate", self.learning_rate)
+        if not 0 < self.validation < 1:
+            raise InputError(f"validation must be a share between 0 and 1, not {self.validation}")
+
+
+def train(
+    data: Dataset | PathLike | Sequence[Dataset | PathLike],
+    output: PathLike | None = None,
+    *,
+    network: str | None = None,
+    epochs: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float | None = None,
+    validation: float = 0.1,
+    seed: int = 0,
+    start_from: Model | PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Model:
+    """Train a network on one data set or several, and write it to `output`.
+
+    `network` is `"paper"` (the default for the paper's families), `"lstm"` or `"return-map"`
+    (the default otherwise). `options` go to the network: `units`, and for the paper's also
+    `slope` and `averaged_strain`. A killed run goes on when it is called again.
+    """
+    sets = _usable_sets(data)
+    family = sets[0].about["family"]
+    name = network or ("paper" if family in ("j2", "layered") else "return-map")
+    file = None if output is None else require_new(output, overwrite)
+    if family == "imported" and name != "paper":
+        options = {"learns_stiffness": True} | options  # the data only give an estimate of it
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(require_count("seed", seed, 2**31, least=0))
+        module = create_network(name, sets[0].descriptors.shape[1], options)
+    given = {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
+    chosen: dict[str, Any] = module.training_defaults | {
+        k: v for k, v in given.items() if v is not None
+    }
+    settings = _Settings(**chosen, validation=validation, seed=seed)
+    trainer = _Trainer(module, as_batch(sets), family, settings)
+    about = _describe(sets, trainer.training) | {"network": name, "options": module.options}
+    about["training"] = asdict(settings)
+    if start_from is not None:
+        earlier = load_model(start_from)
+        _start_from(module, name, earlier)
+        about["started_from"] = {k: earlier.about[k] for k in ("options", "training", "result")}
+        about["seen"] = sorted({*about["seen"], *earlier.about["seen"]})
+    checkpoint = file and file.with_name(file.name + ".partial")
+    if checkpoint and checkpoint.exists():
+        trainer.resume(checkpoint, about, overwrite)
+    result = trainer.run(checkpoint, about, progress)
+    model = Model(module, about | {"result": result, "versions": versions()})
+    if file and checkpoint:
+        model.save(file)
+        checkpoint.unlink(missing_ok=True)
+    return model
+
+
+def _usable_sets(data: Dataset | PathLike | Sequence[Dataset | PathLike]) -> list[Dataset]:
+    sources = list(data) if isinstance(data, Sequence) and not isinstance(data, str) else [data]
+    sets = [source if isinstance(source, Dataset) else load_dataset(source) for source in sources]
+    for other in sets[1:]:
+        if any(other.about[key] != sets[0].about[key] for key in ("family", "material")):
+            raise InputError("the data sets are of different materials")
+    if failed := sum(int((part.length == 0).sum()) for part in sets):
+        warnings.warn(f"{failed} failed samples are left out", AccuracyWarning, stacklevel=3)
+    sets = [part[part.length > 0] for part in sets]
+    if sum(map(len, sets)) < 2:
+        raise InputError("training needs at least two paths: one to learn from, one to validate")
+    return sets
+
+
+def _describe(sets: list[Dataset], training: Batch) -> dict[str, Any]:
+    """What the model stands for, where it is valid, and what it has seen."""
+    first = sets[0].about
+    generator = torch.Generator().manual_seed(0)
+    views = [mirrored(training, first["family"], generator) for _ in range(8)]
+    descriptors = torch.cat([view.descriptors for view in views])
+    strain = torch.stack([view.strain.abs().amax((0, 1)) for view in views])
+    content = hashlib.sha256(b"".join(part.stress.tobytes() for part in sets))
+    return {
+        **{key: first[key] for key in ("family", "descriptors", "material")},
+        "range": {
+            "strain": strain.amax(0).tolist(),
+            "descriptors": torch.stack(descriptors.aminmax(dim=0), dim=1).tolist(),
+        },
+        "elastic_stiffness": None
+        if first["descriptors"]
+        else sets[0].elastic_stiffness[0].tolist(),
+        "data": [part.about | {"samples": len(part)} for part in sets],
+        "data_sha256": content.hexdigest(),
+        "seen": sorted({name for part in sets for name in sample_hashes(part)}),
+    }
+
+
+def _start_from(module: Network, name: str, earlier: Model) -> None:
+    try:
+        if earlier.about["network"] != name:
+            raise RuntimeError(f"it is a '{earlier.about['network']}' network")
+        module.start_from(earlier._network)
+    except RuntimeError as error:
+        raise InputError(f"cannot start from {earlier._name}: {error}") from None
+
+
+class _Trainer:
+    def __init__(self, network: Network, data: Batch, family: str, settings: _Settings) -> None:
+        count = len(data.strain)
+        order = torch.randperm(count, generator=torch.Generator().manual_seed(settings.seed))
+        held = min(count - 1, max(1, round(settings.validation * count)))
+        self.validation, self.training = data.take(order[:held]), data.take(order[held:])
+        network.calibrate(self.training)
+        self.device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        self.network, self.family, self.settings = network.to(self.device), family, settings
+        self.optimizer = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
+        self.losses: list[float] = []
+        self.best: Arrays = {}
+        self.seconds = 0.0
+
+    def run(self, checkpoint: Path | None, about: dict[str, Any], progress: bool) -> dict[str, Any]:
+        epochs, reported = self.settings.epochs, -math.inf
+        while len(self.losses) < epochs:
+            start = time.perf_counter()
+            training_loss = self._learn(len(self.losses))
+            loss = self._validate()
+            if not math.isfinite(loss):
+                raise ConvergenceError("training diverged; lower the learning rate")
+            if loss < min(self.losses, default=math.inf):
+                self.best = as_arrays(self.network.state_dict())
+            self.losses.append(loss)
+            self.seconds += time.perf_counter() - start
+            if self.seconds > reported + _SECONDS_BETWEEN_REPORTS or len(self.losses) == epochs:
+                reported = self.seconds
+                if checkpoint:
+                    self._save(checkpoint, about)
+                if progress:
+                    say(
+                        f"epoch {len(self.losses)}/{epochs}  loss {training_loss:.3e}  "
+                        f"validation {loss:.3e}  {self.seconds:.0f} s"
+                    )
+        self.network.load_state_dict(as_tensors(self.best))
+        return {
+            "validation_loss": min(self.losses),
+            "best_epoch": int(np.argmin(self.losses)) + 1,
+            "seconds": self.seconds,
+        }
+
+    def _loss(self, batch: Batch, reduced: bool = False) -> torch.Tensor:
+        batch = Batch(*(part.to(self.device) for part in batch))
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=reduced):
+            predicted = self.network(batch.strain, batch.descriptors, batch.stiffness)
+        return self.network.loss(predicted, batch)
+
+    def _learn(self, epoch: int) -> float:
+        # An epoch's randomness comes from its number, so a resumed run repeats an unbroken one.
+        generator = torch.Generator().manual_seed(self.settings.seed * 10**6 + epoch)
+        data = mirrored(self.training, self.family, generator)
+        batches = shuffled_batches(data, self.settings.batch_size, generator)
+        reduced = self.network.allows_bfloat16 and _has_bfloat16(self.device)
+        total = 0.0
+        for index, batch in enumerate(batches):
+            done = (epoch + (index + 0.5) / len(batches)) / self.settings.epochs
+            # A short warm-up, then a straight line down to zero.
+            rate = self.settings.learning_rate * min(done / 0.03, 1 - done)
+            self.optimizer.param_groups[0]["lr"] = rate
+            loss = self._loss(batch, reduced)
+            self.optimizer.zero_grad()
+            loss.backward()
+            torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
+            self.optimizer.step()
+            total += loss.item()
+        return total / len(batches)
+
+    @torch.no_grad()
+    def _validate(self) -> float:
+        samples = torch.arange(len(self.validation.strain))
+        total = sum(len(i) * self._loss(self.validation.take(i)).item() for i in samples.split(128))
+        return total / len(samples)
+
+    def _save(self, path: Path, about: dict[str, Any]) -> None:
+        arrays = with_prefix("best/", self.best)
+        arrays |= with_prefix("now/", as_arrays(self.network.state_dict()))
+        for index, moments in self.optimizer.state_dict()["state"].items():
+            arrays |= with_prefix(f"adam/{index}/", as_arrays(moments))
+        header = {"about": about, "losses": self.losses, "seconds": self.seconds}
+        _CHECKPOINT.write(path, arrays, header)
+
+    def resume(self, path: Path, about: dict[str, Any], overwrite: bool) -> None:
+        try:
+            arrays, header = _CHECKPOINT.read(path)
+            if header["about"] != about:
+                raise InputError(f"{path} is an unfinished training with other data or settings")
+        except InputError as error:
+            if overwrite:
+                return
+            raise InputError(f"{error}. Discard it with --overwrite.") from None
+        self.best = under_prefix("best/", arrays)
+        self.network.load_state_dict(as_tensors(under_prefix("now/", arrays)))
+        stored = self.optimizer.state_dict()
+        for index in stored["param_groups"][0]["params"]:
+            if moments := under_prefix(f"adam/{index}/", arrays):
+                stored["state"][index] = as_tensors(moments)
+        self.optimizer.load_state_dict(stored)
+        self.losses, self.seconds = header["losses"], header["seconds"]
+
+
+def _has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
