@@ -16,6 +16,8 @@ from fe2._runtime.arrays import Floats
 # multiplies the residual by less than _REUSE.
 _ENOUGH = 0.3
 _REUSE = 0.5
+# A tangent serves until the strain has moved on by this share of the step.
+_DRIFT = 0.01
 
 
 class CoupledCells(NestedCells):
@@ -29,6 +31,7 @@ class CoupledCells(NestedCells):
                 "guess/yielding": np.zeros(count, bool),
             }
         super().restore(state, count)
+        self._linearized_at = np.zeros((count, 3))
         self._first_trial = True
 
     def evaluate(self, strain: Floats) -> Floats:
@@ -63,7 +66,11 @@ class CoupledCells(NestedCells):
         if not yielding:
             self._stress[i], self._tangent[i] = problem.stress, elastic.tangent
             return outcome.x
-        if problem.linearization or not had_yielded:
-            new["guess/tangent"][i], modes[:] = problem.linearization or elastic
+        # A cell can be in balance and still need a new tangent: a uniform one always is.
+        drift, step = strain - self._linearized_at[i], strain - old["strain"][i]
+        outdated = self._first_trial or not had_yielded or drift @ drift > _DRIFT**2 * (step @ step)
+        if problem.linearization or outdated:
+            new["guess/tangent"][i], modes[:] = problem.linearization or problem.linearize()
+            self._linearized_at[i] = strain
         self._stress[i], self._tangent[i] = problem.balanced_stress(modes), new["guess/tangent"][i]
         return outcome.x

@@ -31,6 +31,7 @@ _PATTERNS = {
 }
 _UNIT = re.compile(r"[\[(](.*)[\])]|(%)")
 _STRAIN_UNITS = {
+    **dict.fromkeys(("", "-", "1", "m/m", "mm/mm", "in/in", "unitless", "dimensionless"), 1.0),
     "%": 1e-2,
     "percent": 1e-2,
     "mm/m": 1e-3,
@@ -52,9 +53,19 @@ def meaning(heading: str) -> str | None:
     return next((key for key, pattern in _PATTERNS.items() if re.fullmatch(pattern, name)), None)
 
 
+def is_unit(text: str) -> bool:
+    unit = unicodedata.normalize("NFKC", text).lower()
+    return unit in _STRAIN_UNITS or bool(
+        re.fullmatch(r"[\[(].*[\])]|[kmg]?pa|[pk]si|n/mm2|s", unit)
+    )
+
+
 def _strain_scale(heading: str) -> float:
     found = _UNIT.search(unicodedata.normalize("NFKC", heading).lower())
-    return _STRAIN_UNITS.get((found[1] or found[2] or "").strip(), 1.0) if found else 1.0
+    unit = (found[1] or found[2] or "").strip() if found else ""
+    if unit not in _STRAIN_UNITS:
+        raise InputError(f"'{heading}' has an unknown unit; give plain strains, or [%]")
+    return _STRAIN_UNITS[unit]
 
 
 def by_position(wanted: Sequence[str], width: int, shear: str | None) -> dict[str, Column]:

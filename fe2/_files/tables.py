@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fe2._files.columns import SHEARS, Column, by_heading, by_position, meaning
+from fe2._files.columns import SHEARS, Column, by_heading, by_position, is_unit, meaning
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import InputError, blaming, require_choice
 from fe2._runtime.storage import PathLike, require_file
@@ -16,7 +16,10 @@ from fe2._runtime.text import read_text
 
 _MOST_BYTES, _MOST_LINES = 300e6, 3_000_000
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r"""^[\s"]*(#|//|%|!)+""")
+# Neither a spreadsheet's error value nor a row of units is a comment.
+_COMMENT = re.compile(
+    r"""^[\s"]*(?!#(N/A|DIV/|VALUE!|REF!|NUM!|NAME\?|#+[,;\t])|%\s*[,;\t]|% +[%-] )(#|//|%|!)+"""
+)
 _TRAILING_COMMENT = re.compile(r"""\s+(#|//)\s[^"]*$""")
 _NUMBER = re.compile(
     r"[+-]?(\d([\d.,']*[\d.])?|[.,]\d+)([ed][+-]?\d+)?%?|[+-]?(nan|inf|infinity)", re.I
@@ -103,39 +106,50 @@ def _delimiter(lines: list[str]) -> str:
     return max(_DELIMITERS, key=score)
 
 
+def _names_columns(cells: list[str]) -> bool:
+    return sum(meaning(cell) is not None for cell in cells) >= 2
+
+
 def _split(lines: list[str], delimiter: str) -> tuple[_Row | None, list[_Row]]:
-    """The header, which may be commented out or lie under a title, and the rows after it."""
-    header, rows, gap = None, list[_Row](), False
-    for number, line in enumerate(lines, 1):
-        commented = _COMMENT.match(line)
-        if commented and rows:
+    """The header, and the rows of numbers after it."""
+
+    def cells_of(line: str) -> list[str]:
+        return _cells(_TRAILING_COMMENT.sub("", _COMMENT.sub("", line)), delimiter)
+
+    def is_empty(line: str, cells: list[str]) -> bool:
+        return not any(cells) or set(line) <= set("-=+|: ")
+
+    # Above the numbers may be titles, comments, the header (perhaps commented out) and units.
+    headed = any(_names_columns(cells_of(line)) for line in lines[:200] if not _COMMENT.match(line))
+    header, above, start = None, None, len(lines)
+    for index, line in enumerate(lines):
+        cells, commented = cells_of(line), _COMMENT.match(line)
+        if is_empty(line, cells) or (commented and (headed or not _names_columns(cells))):
             continue
-        cells = _cells(_TRAILING_COMMENT.sub("", _COMMENT.sub("", line)), delimiter)
-        if not any(cells) or set(line) <= set("-=+|: "):
-            gap = gap or not commented
-        elif rows:
-            if header and cells == header.cells:
-                gap = True
-                continue
+        count, width = _numeric(cells), len(_trimmed(cells))
+        if header and all(map(is_unit, cells)) and len(cells) == len(header.cells):
+            units = zip(header.cells, cells, strict=True)
+            header.cells[:] = [f"{name} [{unit.strip('[]()')}]" for name, unit in units]
+        elif _names_columns(cells) and not (header and count):
+            header = _Row(index + 1, cells, False)
+        elif header or count == width > 2 or (not headed and count > max(1, width / 2)):
+            start = index
+            break
+        else:
+            above = _Row(index + 1, cells, False)
+    rows, gap = list[_Row](), False
+    for number, line in enumerate(lines[start:], start + 1):
+        if _COMMENT.match(line):
+            continue
+        cells = cells_of(line)
+        if is_empty(line, cells) or (header and cells == header.cells):
+            gap = True
+        else:
             rows.append(_Row(number, cells, gap))
             gap = False
-        elif not commented and _numeric(cells) >= (1 if header else 2):
-            rows, gap = [_Row(number, cells, False)], False
-        elif sum(meaning(cell) is not None for cell in cells) >= 2:
-            # A comment that mentions the columns does not replace a header that names them.
-            if not (commented and header):
-                header = _Row(number, cells, False)
-        elif header and not commented:
-            if len(cells) != len(header.cells):
-                raise InputError(f"line {number}: expected numbers, not '{line.strip()[:60]}'")
-            units = zip(header.cells, cells, strict=True)
-            header = header._replace(
-                cells=[f"{name} [{unit.strip('[]()')}]" for name, unit in units]
-            )
-        elif not commented and delimiter != " " and sum(map(bool, cells)) >= 3:
-            following = next((other for other in lines[number:] if other.strip()), "")
-            if _numeric(_cells(following, delimiter)) >= len(_trimmed(cells)):
-                header = _Row(number, cells, False)
+    # A line of unknown names, or a broken first row, must not pass for a title.
+    if not header and above and rows and len(_trimmed(above.cells)) == len(_trimmed(rows[0].cells)):
+        header = above if delimiter != " " or above.line == start else None
     return header, rows
 
 

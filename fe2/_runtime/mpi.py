@@ -1,4 +1,4 @@
-"""MPI, started in one place: the DOLFINx wheel only loads after mpi4py has."""
+"""MPI and PETSc, started in one place: the DOLFINx wheel only loads after mpi4py has."""
 
 import importlib.util
 import os
@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 from fe2._runtime.errors import ConvergenceError, InputError
 from fe2._runtime.launcher import cores_per_rank, launched_size
 
-if not all(importlib.util.find_spec(name) for name in ("mpi4py", "basix", "dolfinx")):
+if not all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py", "basix", "dolfinx")):
     raise ModuleNotFoundError(
-        "fe2 needs DOLFINx 0.11, which is not installed. Get it with `pip install "
+        "fe2 needs DOLFINx 0.11 with PETSc, which is not installed. Get it with `pip install "
         "'.[dolfinx]'` in fe2's folder (the extra fe2[dolfinx]), or with `conda install -c "
         "conda-forge fenics-dolfinx`, or load your cluster's module.",
         name="dolfinx",
@@ -30,9 +30,12 @@ if launched_size() > 1:
 
 from mpi4py import MPI
 
+# Starting PETSc is collective, so it must not wait for a first use on some of the ranks.
+from petsc4py import PETSc
+
 type Comm = MPI.Intracomm
 
-__all__ = ["MPI", "Comm", "on_root", "together", "world"]
+__all__ = ["MPI", "Comm", "PETSc", "on_root", "together", "world"]
 
 
 def world() -> Comm:

@@ -24,8 +24,15 @@ def read_msh(path: Path) -> RawMesh:
 def read_geo(path: Path, script: str) -> RawMesh:
     if re.search(r"\b(System|SystemCall|NonBlockingSystemCall)\b", re.sub(r"//.*", "", script)):
         raise InputError("it runs a shell command; mesh it with gmsh yourself and give the .msh")
-    with gmsh_model({}) as gmsh:
+    with gmsh_model({"General.AbortOnError": 0}) as gmsh:
+        # By default an error aborts the parser, which then spoils the next script of the process.
+        gmsh.logger.start()
         _call(gmsh.merge, str(path), "gmsh cannot read it")
+        problems = [line for line in gmsh.logger.get() if line.startswith("Error")]
+        gmsh.logger.stop()
+        if problems:
+            raise InputError(f"gmsh cannot read it ({_without_folder(problems[0])})")
+        gmsh.option.setNumber("General.AbortOnError", 2)
         if gmsh.model.getEntities(3):
             raise InputError(NOT_PLANE.format("it has volumes"))
         if gmsh.model.getEntities(2) and not len(gmsh.model.mesh.getElementTypes(2)):
@@ -34,11 +41,15 @@ def read_geo(path: Path, script: str) -> RawMesh:
         return _extract(gmsh.model, grouped_only=bool(gmsh.model.getPhysicalGroups(2)))
 
 
+def _without_folder(message: object) -> str:
+    return re.sub(r"[^ ']*fe2-mesh-[^/]*/", "", str(message))
+
+
 def _call(function: Any, argument: Any, problem: str) -> None:
     try:
         function(argument)
     except Exception as error:  # gmsh raises nothing more specific
-        raise InputError(f"{problem} ({re.sub(r'[^ ]*fe2-mesh-[^/]*/', '', str(error))})") from None
+        raise InputError(f"{problem} ({_without_folder(error)})") from None
 
 
 def _refuse_huge(gmsh: Any) -> None:

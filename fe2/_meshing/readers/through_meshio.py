@@ -14,6 +14,7 @@ from fe2._runtime.arrays import Indices
 from fe2._runtime.errors import InputError
 
 _SURFACES = ("triangle", "triangle6", "quad", "quad8", "quad9")
+_VTK_TYPES = {3: 5, 4: 9}
 # Cell data that is known to hold regions, the likeliest first.
 _LABELS = (
     *("gmsh:physical", "regions", "region", "material", "materials", "materialid", "materialids"),
@@ -89,18 +90,29 @@ def _label_arrays(source: meshio.Mesh) -> dict[str, list[Indices]]:
 
 
 def polydata_as_grid(content: bytes) -> bytes:
-    """Legacy VTK polydata, which meshio cannot read, as the same polygons in a grid."""
-    header = re.search(rb"^POLYGONS\s+(\d+)", content, re.M)
+    """Legacy VTK polydata, which meshio cannot read, as the same cells in a grid."""
+    header = re.search(rb"^POLYGONS\s+(\d+)\s+(\d+)\s*?\n(OFFSETS (\w+)\s*?\n)?", content, re.M)
     if header is None or re.search(rb"^(VERTICES|LINES|TRIANGLE_STRIPS)\s+[1-9]", content, re.M):
         raise InputError("VTK polydata must hold polygons alone; save it as an unstructured grid")
-    count = int(header[1]) - (b"OFFSETS" in content[header.end() :][:40])
-    if count > len(content):
-        raise InputError("truncated: it has fewer polygons than it says")
-    polygon = (7).to_bytes(4) if re.search(rb"^BINARY", content[:1000], re.M) else b"7\n"
+    binary, rest = b"\nBINARY" in content[:1000], content[header.end() :]
+    count = int(header[1 if header[3] else 2])
+    try:
+        if binary:
+            numbers = np.frombuffer(rest, ">i8" if header[4] == b"vtktypeint64" else ">i4", count)
+        else:
+            numbers = np.array(rest.split(maxsplit=count)[:count], np.int64)
+        sizes, at = np.diff(numbers).tolist() if header[3] else [], 0
+        while not header[3] and at < count:  # each polygon is its size, then its nodes
+            sizes.append(int(numbers[at]))
+            at += max(sizes[-1], 0) + 1
+    except (ValueError, IndexError):
+        raise InputError("truncated or damaged in its POLYGONS") from None
+    if not set(sizes) <= _VTK_TYPES.keys():
+        raise InputError("its polygons must be triangles or quadrilaterals")
+    kinds = np.array([_VTK_TYPES[size] for size in sizes], ">i4")
+    listed = kinds.tobytes() if binary else " ".join(map(str, kinds)).encode()
     data = re.compile(rb"^(CELL_DATA|POINT_DATA)", re.M).search(content, header.end())
     end = data.start() if data else len(content)
-    types = b"\nCELL_TYPES %d\n%s\n" % (count, polygon * count)
     start = content[: header.start()].replace(b"DATASET POLYDATA", b"DATASET UNSTRUCTURED_GRID")
-    return (
-        start + b"CELLS" + content[header.start() + len(b"POLYGONS") : end] + types + content[end:]
-    )
+    cells = content[header.start() : end].replace(b"POLYGONS", b"CELLS", 1)
+    return start + cells + b"\nCELL_TYPES %d\n%s\n" % (len(sizes), listed) + content[end:]

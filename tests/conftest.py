@@ -1,0 +1,37 @@
+from typing import NamedTuple
+
+import pytest
+
+from fe2._cli.main import main
+
+
+class Exit(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the `fe2` command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Exit(stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    """Checks for exit code 2 and a single message that has all the `words`."""
+
+    def check(arguments, *words):
+        done = cli(*arguments)
+        assert done.code == 2, done
+        assert done.err.startswith("error: ") and done.err.count("\n") == 1, done.err
+        assert all(word in done.err for word in words), done.err
+
+    return check

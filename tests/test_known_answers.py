@@ -1,0 +1,27 @@
+"""The cases that outside solvers or prototypes have solved, through the command line."""
+
+import pytest
+from helpers import CASES, error, reaction_error, read_csv, stresses, summary
+
+
+@pytest.mark.parametrize(
+    ("name", "allowed"),
+    [("j2", 1e-7), ("peric", 3e-3), ("micro1", 6e-3), ("micro3", 6e-3), ("speed", 1e-6)],
+)
+def test_point(cli, tmp_path, name, allowed):
+    assert cli("point", CASES / f"{name}.toml", "-o", tmp_path).code == 0
+    assert (
+        error(stresses(tmp_path / "response.csv"), stresses(CASES / f"{name}.expected.csv"))
+        < allowed
+    )
+    assert not name.startswith("micro") or 3500 < summary(tmp_path)["dofs"] < 4500
+
+
+@pytest.mark.parametrize(("name", "allowed"), [("plate_j2", 1e-3), ("plate_fe2", 1e-2)])
+def test_structure(cli, tmp_path, name, allowed):
+    assert cli("run", CASES / f"{name}.toml", "-o", tmp_path).code == 0
+    found, expected = read_csv(tmp_path / "reactions.csv"), read_csv(CASES / f"{name}.expected.csv")
+    assert found["factor"] == pytest.approx(expected["factor"])
+    assert reaction_error(found["top_fy"], expected["top_fy"]) < allowed
+    assert reaction_error(-found["bottom_fy"], found["top_fy"]) < 1e-4
+    assert summary(tmp_path)["cell_factorizations"] <= 22_000
