@@ -26,9 +26,7 @@ if len(sys.argv) > 1:
     if comm.rank == 0:
         print(json.dumps(summary))
 else:
-    print(
-        "scheme      ranks  points  iterations  factorisations  seconds  kB/point  seconds with a law"
-    )
+    print("scheme      ranks  points  iterations  factorisations  seconds  kB/point  law only")
     for scheme, ranks, size in (
         ("nested", 1, "case"),
         ("monolithic", 1, "case"),

@@ -72,7 +72,8 @@ else:
     for key in rows[0]:
         values = [row[key] for row in rows if key in row]
         print(
-            f"{key:14} median {np.median(values):9.4g}  mean {np.mean(values):9.4g}  largest {max(values):9.4g}"
+            f"{key:14} median {np.median(values):9.4g}  mean {np.mean(values):9.4g}  "
+            f"largest {max(values):9.4g}"
         )
     one, two = (on_ranks(ranks, __file__, "rate") for ranks in (1, 2))
     print(f"data set: {one:.2f} cells/s on one rank, {two:.2f} on two: {two / one:.2f} x")

@@ -47,7 +47,8 @@ def report(label: str, case: Any, truth: dict[str, Any], model: surrogate.Model)
     print(
         f"{label:29}{curve:7.2%}{field:8.2%}{run['surrogate_error']:8.2%}"
         f"{run['newton_iterations'] / run['steps']:8.1f}{run['step_cuts']:6}{time:9.2f}"
-        f"{truth['solve_seconds']:8.1f}{truth['solve_seconds'] / time:7.1f}{run['check_seconds']:8.1f}",
+        f"{truth['solve_seconds']:8.1f}{truth['solve_seconds'] / time:7.1f}"
+        f"{run['check_seconds']:8.1f}",
         flush=True,
     )
 
@@ -65,19 +66,19 @@ with tempfile.TemporaryDirectory() as folder:
     fitting = seconds(lambda: surrogate.fit(plate, file))
     fitted = surrogate.load_model(file)
 report("plate, fitted", plate, truths["plate"], fitted)
-print(
-    f"fe2 fit took {fitting:.0f} s; its held-out path error is {fitted.about['held_out']['mean']:.2%}"
-)
+print(f"fe2 fit took {fitting:.0f} s; held-out path error {fitted.about['held_out']['mean']:.2%}")
 
 network = lstm.material(plate.material)
 for steps in (5, 15, 200):
     run = solve(plate, material=network, factors=fe2.linear_path([1, -0.5], steps), check=False)
-    corners = run["curve"][:: steps // 5] - truths["plate"]["curve"][::3]
+    curve = truths["plate"]["curve"]
+    gap = np.abs(run["curve"][:: steps // 5] - curve[::3]).max() / np.abs(curve).max()
     print(
-        f"{steps:3} steps a leg: {np.abs(corners).max() / np.abs(truths['plate']['curve']).max():.2%} "
-        f"from FE2 with 15, {run['newton_iterations'] / run['steps']:.1f} it/step, {run['step_cuts']} cuts"
+        f"{steps:3} steps a leg: {gap:.2%} from FE2 with 15, "
+        f"{run['newton_iterations'] / run['steps']:.1f} it/step, {run['step_cuts']} cuts"
     )
 large = plate.solve(mesh=plate_mesh(0.089), material=network).summary
 print(
-    f"{large['points']} points: {large['solve_seconds']:.0f} s, self-check {large['surrogate_error']:.2%}"
+    f"{large['points']} points: {large['solve_seconds']:.0f} s, "
+    f"self-check {large['surrogate_error']:.2%}"
 )

@@ -58,10 +58,8 @@ passed = errors[SIZES[-2 if arguments.tensor_shear else -1]] <= ALLOWED_ERROR
 if comm.rank == 0:
     lines = [f" size  unknowns   sig_xx   sig_xy  error against {source}"]
     for size in SIZES:
-        unknowns, stress = curves[size]
-        lines.append(
-            f"{size:5.3f}  {unknowns:8d}  {stress[-1, 0]:.5f}  {stress[-1, 2]:.5f}  {errors[size]:.3%}"
-        )
+        unknowns, (xx, _, xy) = curves[size][0], curves[size][1][-1]
+        lines.append(f"{size:5.3f}  {unknowns:8d}  {xx:.5f}  {xy:.5f}  {errors[size]:.3%}")
     lines.append(f"{'PASSED' if passed else 'FAILED'}: the allowed error is {ALLOWED_ERROR:.1%}")
     arguments.output.mkdir(parents=True, exist_ok=True)
     (arguments.output / "convergence.txt").write_text("\n".join(lines) + "\n")

@@ -22,7 +22,8 @@ if fe2.world().rank == 0:
     error = np.abs(fast_force - force).max() / np.abs(force).max()
     speedup = real.summary["solve_seconds"] / fast.summary["solve_seconds"]
     print(
-        f"reaction error {error:.2%}, self-check {fast.summary['surrogate_error']:.2%}, {speedup:.0f} times faster"
+        f"reaction error {error:.2%}, self-check {fast.summary['surrogate_error']:.2%}, "
+        f"{speedup:.0f} times faster"
     )
 
     figure = Figure(figsize=(14, 4.6), layout="constrained")

@@ -16,7 +16,8 @@ Line(5) = {3, 5}; Line(6) = {5, 6}; Line(7) = {6, 4};
 Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
 Curve Loop(2) = {3, -7, -6, -5}; Plane Surface(2) = {2}; Recombine Surface{2};
 Physical Surface("inclusion", 7) = {1}; Physical Surface("host", 9) = {2};
-Physical Surface("everything") = {1, 2}; Physical Curve("base") = {1}; Physical Point("corner") = {5};
+Physical Surface("everything") = {1, 2}; Physical Curve("base") = {1};
+Physical Point("corner") = {5};
 """
 INP = """*Heading
 ** As Abaqus/CAE writes it, with gaps, an unused node and a clockwise element
@@ -145,7 +146,8 @@ def test_abaqus_sections_sets_and_surfaces(tmp_path):
 
 def test_plane_strain_elements_warn_and_order_can_be_raised(tmp_path):
     written(tmp_path, "m.inp", INP)
-    case = 'mesh = "m.inp"\norder = 2\nmaterial = {type = "elastic", E = 2, nu = 0}\nloading.factors = [1]\n'
+    case = 'mesh = "m.inp"\norder = 2\nloading.factors = [1]\n'
+    case += 'material = {type = "elastic", E = 2, nu = 0}\n'
     case += 'boundary = [{on = "Base", ux = 0, uy = 0}, {on = "Lid", traction = [0, 0.1]}]'
     with pytest.warns(fe2.AccuracyWarning, match="plane-strain elements"):
         result = fe2.load_case(written(tmp_path, "c.toml", case)).solve()

@@ -14,19 +14,21 @@ for boundary in ("linear", "periodic"):
     answer |= {boundary: result.stress, boundary + " tangent": result.tangent}
     answer[boundary + " fields"] = cell.fields(result.state).equivalent_plastic_strain
 
-cycle = fe2.linear_path([1, -1], 3)
+def solve(*problem, **options):
+    return fe2.solve_structure(*problem, fe2.linear_path([1, -1], 3), tolerance=1e-11, **options)
+
 regions = grid(2, 2, inclusion=lambda x, y: x + y > 1.2)
 materials = {"host": coarse_cell(), "inclusion": fe2.J2(**STEEL)}
-result = fe2.solve_structure(regions, materials, SHEARED, cycle, tolerance=1e-11, zoom=[[0, 0], [1, 0]])
+result = solve(regions, materials, SHEARED, zoom=[[0, 0], [1, 0]])
 answer |= {"fe2": result.reactions["top"], "zoom": result.zooms[1].stress}
 
 # From here on DOLFINx partitions the structure too: over two ranks of three, then over all.
 for unknowns in (70, 1):
     fe2._drivers.structure._UNKNOWNS_PER_RANK = unknowns
     mesh = grid(9, 8, shape="mixed")
-    answer[f"law {unknowns}"] = fe2.solve_structure(mesh, fe2.J2(**STEEL), SHEARED, cycle, tolerance=1e-11).fields.stress
+    answer[f"law {unknowns}"] = solve(mesh, fe2.J2(**STEEL), SHEARED).fields.stress
 two_elements = grid(1, 1, shape="triangle")
-answer["idle rank"] = fe2.solve_structure(two_elements, coarse_cell(), PULLED, cycle, tolerance=1e-11).reactions["top"]
+answer["idle rank"] = solve(two_elements, coarse_cell(), PULLED).reactions["top"]
 """
 
 
@@ -84,7 +86,7 @@ def test_work_is_shared_even_if_dealing_puts_all_yielding_on_one_rank():
 
 
 def test_one_rank_may_use_a_cell_alone():
-    code = "answer = coarse_cell(backend='distributed').elastic_stiffness[0, 0] if comm.rank == 0 else 0"
+    code = "answer = comm.rank or coarse_cell(backend='distributed').elastic_stiffness[0, 0]"
     assert answer_on(2, code + "\ncomm.Barrier()") > 0
 
 

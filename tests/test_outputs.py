@@ -1,6 +1,5 @@
 """Result files, checkpoints, and what survives a kill, a failure or a full disk."""
 
-import os
 import resource
 import signal
 import subprocess
@@ -174,7 +173,7 @@ def test_a_checkpoint_that_cannot_be_written_is_reported(tmp_path):
         "-m", "fe2", "run", CASES / "plate_fe2.toml", "-o", tmp_path, preexec_fn=small_files
     )
     assert done.returncode == 1 and "checkpoint" in done.stderr and "Traceback" not in done.stderr
-    assert not os.listdir(tmp_path / "checkpoint")
+    assert not any((tmp_path / "checkpoint").iterdir())
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,8 @@ FORMS = {
     "commented header": "# " + CLEAN.replace(",", " "),
     "empty rows": HEADER + ",,\n" + ROWS.replace("\n", "\n\n") + ",,\n",
     "trailing commas": CLEAN.replace("\n", ",\n"),
-    "order, case and extras": "t,GAMMA_XY,Eps_YY,eps_xx,note\n1,0.004,-0.0025,0.001,first\n2,0.03,0,0.5\n",
+    "order, case and extras": "t,GAMMA_XY,Eps_YY,eps_xx,note\n"
+    "1,0.004,-0.0025,0.001,first\n2,0.03,0,0.5\n",
     "pandas index": ",eps_xx,eps_yy,gamma_xy\n0,0.001,-0.0025,0.004\n1,0.5,0,0.03\n",
     "tensor shear": "eps_xx,eps_yy,eps_xy\n0.001,-0.0025,0.002\n0.5,0,0.015\n",
     "percent": "eps_xx [%] eps_yy [%] gamma_xy [-]\n0.1 -0.25 0.004\n50 0 3%\n",
