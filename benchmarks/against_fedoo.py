@@ -54,8 +54,13 @@ def with_fedoo() -> Any:
     x, y = mesh.points[outer].T
     stresses = [np.zeros(3)]
 
+    steps = len(case.path) - 1
+
     def along_path(displacements: Any) -> Any:
-        return lambda time: displacements[round(time * (len(case.path) - 1))]
+        """fedoo's own time functions only scale one pattern, so its increments are replaced."""
+        return lambda now=1, before=None: (
+            displacements[round(now * steps)] - displacements[round((before or 0) * steps)]
+        )
 
     def record(_: Any) -> None:
         stress = np.asarray(assembly.sv["Stress"].asarray())[[0, 1, 3]]
@@ -63,8 +68,8 @@ def with_fedoo() -> Any:
 
     xx, yy, shear = case.path.T[:, :, None]
     for name, values in (("DispX", xx * x + shear / 2 * y), ("DispY", shear / 2 * x + yy * y)):
-        problem.bc.add("Dirichlet", outer, name, np.ones(len(outer)), time_func=along_path(values))
-    steps = len(case.path) - 1
+        condition = problem.bc.add("Dirichlet", outer, name, np.ones(len(outer)))
+        condition.get_value = along_path(values)
     problem.nlsolve(
         dt=1 / steps,
         tmax=1,

@@ -1,4 +1,4 @@
-"""Time and memory of the Perić cell at three sizes, for ten steps into the plastic range."""
+"""Time and memory of the Perić cell at three sizes, for five steps into the plastic range."""
 
 from common import on_ranks, peak_megabytes
 
@@ -14,7 +14,7 @@ comm = fe2.world()
 def solve(size: float, backend: str) -> fe2.PointResult:
     law = fe2.J2(E=70.0, nu=0.2, yield_stress=0.243, hardening=0.2)
     cell = fe2.Cell(fe2.void_mesh(size=size), {"matrix": law}, backend=backend, comm=comm)
-    return fe2.solve_point(cell, fe2.linear_path([[0.0012, 0.0012, 0.004]], 10), tolerance=1e-6)
+    return fe2.solve_point(cell, fe2.linear_path([[0.0012, 0.0012, 0.004]], 5), tolerance=1e-6)
 
 
 if len(sys.argv) > 1:

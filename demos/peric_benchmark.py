@@ -50,16 +50,23 @@ outside = np.loadtxt(Path(__file__).parent / "cases/peric_torch_fem.csv", delimi
 source, reference = (
     ("finest mesh", finest.stress) if arguments.tensor_shear else ("torch-fem", outside[:, 4:])
 )
-errors = {
-    size: np.linalg.norm(curves[size][1] - reference) / np.linalg.norm(reference) for size in SIZES
-}
+
+
+def distance(size: float, curve: np.ndarray) -> float:
+    return float(np.linalg.norm(curves[size][1] - curve) / np.linalg.norm(curve))
+
+
+errors = {size: distance(size, reference) for size in SIZES}
 passed = errors[SIZES[-2 if arguments.tensor_shear else -1]] <= ALLOWED_ERROR
 
 if comm.rank == 0:
-    lines = [f" size  unknowns   sig_xx   sig_xy  error against {source}"]
+    lines = [f" size  unknowns   sig_xx   sig_xy  from the finest  from {source}"]
     for size in SIZES:
         unknowns, (xx, _, xy) = curves[size][0], curves[size][1][-1]
-        lines.append(f"{size:5.3f}  {unknowns:8d}  {xx:.5f}  {xy:.5f}  {errors[size]:.3%}")
+        lines.append(
+            f"{size:5.3f}  {unknowns:8d}  {xx:.5f}  {xy:.5f}  "
+            f"{distance(size, finest.stress):15.3%}  {errors[size]:14.3%}"
+        )
     lines.append(f"{'PASSED' if passed else 'FAILED'}: the allowed error is {ALLOWED_ERROR:.1%}")
     arguments.output.mkdir(parents=True, exist_ok=True)
     (arguments.output / "convergence.txt").write_text("\n".join(lines) + "\n")
@@ -76,9 +83,11 @@ if comm.rank == 0:
     curve.set(xlabel="strain", ylabel="stress (GPa)", title="homogenised response")
     curve.locator_params(axis="x", nbins=5)
     curve.legend()
-    shown = [size for size in SIZES if errors[size] > 0]
-    convergence.loglog([curves[s][0] for s in shown], [100 * errors[s] for s in shown], "o-")
-    convergence.set(xlabel="unknowns", ylabel="error (%)", title=f"against {source}")
+    counts = [curves[size][0] for size in SIZES]
+    convergence.semilogx(counts, [100 * distance(size, finest.stress) for size in SIZES], "o-")
+    convergence.set_xticks([1000, 2000, 5000], ["1,000", "2,000", "5,000"])
+    convergence.minorticks_off()
+    convergence.set(xlabel="unknowns", ylabel="difference (%)", title="from the finest mesh")
     draw_mesh(grid, mesh, title="finest mesh")
     draw_nodal(along_x, mesh, fields.displacement[:, 0], title="displacement x")
     draw_nodal(along_y, mesh, fields.displacement[:, 1], title="displacement y")

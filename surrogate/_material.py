@@ -4,6 +4,8 @@ import warnings
 import zlib
 from typing import Any
 
+import numpy as np
+
 from fe2._materials.approximation import Approximation, Audit, History
 from fe2._materials.material import (
     HYPOTHESES,
@@ -37,6 +39,8 @@ class SteppedMaterial(Approximation):
         self._stepper, self._identity, self._reference = stepper, identity, reference
         self._limits, self._stress_unit = limits, stress_unit
         self.hypothesis, self.symmetric = hypothesis, stepper.symmetric
+        # The first derivative loads half of PyTorch, which is start-up and not part of any solve.
+        self.elastic_stiffness = self.update(np.zeros((1, 3)), self.initial_state(1)).tangent[0]
         for text in limits.warnings:
             warnings.warn(text, AccuracyWarning, stacklevel=3)
 

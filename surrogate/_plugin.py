@@ -5,6 +5,7 @@ from typing import Any
 
 from fe2._materials.material import Material
 from fe2._runtime.errors import InputError, suggest
+from fe2._runtime.launcher import launched_rank
 from fe2._runtime.progress import say
 from surrogate._model import load_model
 
@@ -40,6 +41,6 @@ def create_swap(surrogate: Any, materials: dict[str, Material]) -> dict[str, Mat
             'a model of imported data fits any region: name it in one, with type = "surrogate"'
         )
     for name in refusals if model.about["material"].get("type") == "cell" else ():
-        if materials[name]._cell is not None:
+        if materials[name]._cell is not None and launched_rank() == 0:
             say(f"region '{name}' keeps its real cell: {refusals[name]}")
     return materials | swapped

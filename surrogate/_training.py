@@ -30,6 +30,7 @@ from surrogate._torch import torch
 
 _CHECKPOINT = Format("fe2-training-checkpoint", 1)
 _SECONDS_BETWEEN_REPORTS = 5
+_FEWEST_EPOCHS = 100
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,11 @@ def train(
     chosen: dict[str, Any] = module.training_defaults | {
         k: v for k, v in given.items() if v is not None
     }
+    if "updates" in chosen:  # a small data set needs more passes for as many updates
+        batches = math.ceil(
+            sum(map(len, sets)) / require_count("batch_size", chosen["batch_size"], 10**6)
+        )
+        chosen.setdefault("epochs", max(_FEWEST_EPOCHS, chosen.pop("updates") // batches))
     settings = _Settings(**chosen, validation=validation, seed=seed)
     trainer = _Trainer(module, as_batch(sets), family, settings)
     about = _describe(sets, trainer.training) | {"network": name, "options": module.options}

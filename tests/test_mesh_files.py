@@ -182,6 +182,7 @@ def test_the_mesh_command(cli, tmp_path):
         ("m.geo", GEO + "Extrude {0, 0, 1} { Surface{1}; }", ["3D"]),
         ("m.geo", GEO.replace("0.3}", "1e-6}"), ["past the limit"]),
         ("m.geo", GEO.replace("Line(5)", "Lien(5)"), ["line 5"]),
+        ("m.geo", GEO.replace("Line(5)", "Liné(5)"), ["line 5"]),
         ("m.geo", 'SystemCall "true";', ["shell command"]),
         ("m.msh", GEO, ["not a Gmsh mesh"]),
         ("m.msh", "", ["not a Gmsh mesh"]),
@@ -220,3 +221,11 @@ def test_a_cell_must_be_a_rectangle(fault):
             fe2.Mesh(np.transpose(points), [mesh.elements[0][fault == "notched" :]]),
             {"all": phases()["host"]},
         )
+
+
+def test_a_void_at_one_face_is_allowed_with_a_warning():
+    mesh = grid(4, 4)
+    porous = fe2.Mesh(mesh.points, [np.delete(mesh.elements[0], 1, axis=0)])
+    with pytest.warns(fe2.AccuracyWarning, match="voids at its faces"):
+        cell = fe2.Cell(porous, {"all": phases()["host"]})
+    assert 0.7 < cell.elastic_stiffness[0, 0] / phases()["host"].elastic_stiffness[0, 0] < 15 / 16

@@ -6,9 +6,10 @@ import pytest
 from helpers import CASES, answer_on, edited_case, error, run_python
 
 SOLVES = """
-import fe2._drivers.structure
+import fe2._drivers.structure, fe2._fem.linear
 answer = {}
-for boundary in ("linear", "periodic"):
+# The first is small enough to be factorised on one rank; the second is made to go through MUMPS.
+for boundary, fe2._fem.linear._SMALL in (("linear", 8000), ("periodic", 100)):
     cell = coarse_cell(backend="distributed", boundary=boundary, comm=comm)
     result = fe2.solve_point(cell, WINDING, tolerance=1e-11)
     answer |= {boundary: result.stress, boundary + " tangent": result.tangent}

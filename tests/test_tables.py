@@ -76,6 +76,7 @@ def test_without_a_header_the_shear_is_as_stated(tmp_path):
         ("eps_xx;eps_yy;gamma_xy\n1,234;0;0\n", None, "decimals or thousands"),
         ("eps_xx;eps_yy;gamma_xy\n0,1;0;0\n0.2;0;0\n", None, "line 3.*another decimal mark"),
         (HEADER, None, "no rows"),
+        ("eps_xx,eps_yy\n1,2\n", None, "no column gamma_xy"),
         (b"PK\x03\x04\0\0 a spreadsheet's own file", None, "save the sheet as CSV"),
     ],
 )

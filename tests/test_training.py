@@ -243,3 +243,11 @@ def test_ways_to_separate_paths(tmp_path, marker):
     data = surrogate.import_paths(tmp_path / "t.csv", rows_per_path=8 if marker == "rows" else None)
     assert data.length.tolist() == [9, 9, 9]
     assert error(data.elastic_stiffness[0], fe2.J2(**STEEL).elastic_stiffness) < 1e-9
+
+
+def test_bfloat16_trains_about_as_well(data, monkeypatch):
+    full = surrogate.train(data, units=8, epochs=3).about["result"]["validation_loss"]
+    monkeypatch.setattr(_training, "_has_bfloat16", lambda device: True)
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)  # it would need the hardware
+    reduced = surrogate.train(data, units=8, epochs=3).about["result"]["validation_loss"]
+    assert reduced == pytest.approx(full, rel=0.05)

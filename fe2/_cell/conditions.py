@@ -1,5 +1,6 @@
 """A cell's boundary conditions, as a map from nodes to the unknowns of the fluctuation."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from fe2._meshing.checks import components, place
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices, Mask
-from fe2._runtime.errors import InputError
+from fe2._runtime.errors import AccuracyWarning, InputError
 
 BOUNDARIES = ("linear", "periodic")
 _FACES = (("left", "right"), ("bottom", "top"))
@@ -31,14 +32,20 @@ def find_frame(mesh: Mesh) -> Frame:
     for axis, names in enumerate(_FACES):
         spans = [mesh.points[ends[face[ends].all(axis=1)], 1 - axis] for face in faces[axis]]
         lengths = [float(np.ptp(span, axis=1).sum()) for span in spans]
-        # A void that crosses a face comes back in through the opposite one.
-        if min(lengths) < 0.98 * max(lengths) or min(lengths) == 0:
-            side = int(np.argmin(lengths))
-            raise InputError(
-                f"the cell is not a rectangle along x and y: it fills {lengths[side]:.4g} of the "
-                f"{names[side]} side of its bounding box, which is {(high - low)[1 - axis]:.4g} "
-                f"long, and {lengths[1 - side]:.4g} of the {names[1 - side]} side"
-            )
+        # A void that crosses a face of a true cell comes back in through the opposite one.
+        if min(lengths) > 0.98 * max(lengths):
+            continue
+        side = int(np.argmin(lengths))
+        filled = (
+            f"it fills {lengths[side]:.4g} of the {names[side]} side of its bounding box, which is "
+            f"{(high - low)[1 - axis]:.4g} long, and {lengths[1 - side]:.4g} of the "
+            f"{names[1 - side]} side"
+        )
+        has_corners = (faces[0][:, None] & faces[1]).any(axis=2).all()
+        if not has_corners or min(lengths) < 0.5 * max(lengths):
+            raise InputError(f"the cell is not a rectangle along x and y: {filled}")
+        text = f"the cell is taken as a rectangle with voids at its faces: {filled}"
+        warnings.warn(text, AccuracyWarning, stacklevel=3)
     return Frame(low, high - low, faces)
 
 

@@ -14,10 +14,10 @@ from fe2._runtime.arrays import Floats
 
 # A cell stops once its residual has fallen to this share, and keeps its factor while an iteration
 # multiplies the residual by less than _REUSE.
-_ENOUGH = 0.3
+_ENOUGH = 0.03
 _REUSE = 0.5
 # A tangent serves until the strain has moved on by this share of the step.
-_DRIFT = 0.01
+_DRIFT = 0.03
 
 
 class CoupledCells(NestedCells):
@@ -58,7 +58,9 @@ class CoupledCells(NestedCells):
         else:
             x = old["guess/fluctuation"][i] + (strain - old["strain"][i]) @ elastic.modes
 
-        self._load(i, strain, linearizing=True)
+        drift, step = strain - self._linearized_at[i], strain - old["strain"][i]
+        outdated = self._first_trial or not had_yielded or drift @ drift > _DRIFT**2 * (step @ step)
+        self._load(i, strain, linearizing=outdated)
         outcome = newton(problem, x, self._tolerance, reuse=_REUSE, enough=_ENOUGH)
         self.settled &= outcome.converged
         yielding = not (outcome.converged and problem.stayed_elastic())
@@ -66,10 +68,7 @@ class CoupledCells(NestedCells):
         if not yielding:
             self._stress[i], self._tangent[i] = problem.stress, elastic.tangent
             return outcome.x
-        # A cell can be in balance and still need a new tangent: a uniform one always is.
-        drift, step = strain - self._linearized_at[i], strain - old["strain"][i]
-        outdated = self._first_trial or not had_yielded or drift @ drift > _DRIFT**2 * (step @ step)
-        if problem.linearization or outdated:
+        if outdated:  # also for a cell that was in balance at once, as a uniform one always is
             new["guess/tangent"][i], modes[:] = problem.linearization or problem.linearize()
             self._linearized_at[i] = strain
         self._stress[i], self._tangent[i] = problem.balanced_stress(modes), new["guess/tangent"][i]

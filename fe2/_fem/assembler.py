@@ -3,7 +3,7 @@
 import numpy as np
 
 from fe2._fem.forms import Forms
-from fe2._fem.linear import DirectSolver
+from fe2._fem.linear import create_solver
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.mpi import MPI, Comm
@@ -32,7 +32,7 @@ class Assembler:
             number = np.append(unknown.ravel(), [-1, -1]).astype(np.int32)
             patterns = zip(*(forms.pattern() for forms in self._forms), strict=True)
             rows, columns = (np.concatenate([number[part] for part in parts]) for parts in patterns)
-            self._solver = DirectSolver(self.size, rows, columns, symmetric, comm)
+            self._solver = create_solver(self.size, rows, columns, symmetric, comm)
 
     def spread(self, x: Floats) -> Floats:
         """Unknowns as nodal values, with zero where a component is held."""

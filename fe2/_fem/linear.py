@@ -1,13 +1,16 @@
 """A sparse direct solve by PETSc, for vectors that every rank holds whole."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import ConvergenceError
 from fe2._runtime.fenics import PETSc
-from fe2._runtime.mpi import Comm
+from fe2._runtime.mpi import MPI, Comm, together
 
-# Below this, PETSc's own factorisation is faster than MUMPS.
+# Up to this size, PETSc's own serial factorisation is faster than MUMPS.
 _SMALL = 8_000
 
 
@@ -50,3 +53,40 @@ class DirectSolver:
         solution = np.empty(len(load))
         self._comm.Allgatherv(self._solution.array_r, (solution, self._counts))
         return solution
+
+
+class GatheredSolver:
+    """The same on rank 0 alone: a small parallel factorisation is nearly all messages."""
+
+    def __init__(
+        self, size: int, rows: Indices, columns: Indices, symmetric: bool, comm: Comm
+    ) -> None:
+        self._comm, self._counts = comm, comm.gather(len(rows))
+        pattern = self._gather(rows), self._gather(columns)
+        with together(comm):
+            self._solver = (
+                None if comm.rank else DirectSolver(size, *pattern, symmetric, MPI.COMM_SELF)
+            )
+
+    def _gather(self, part: NDArray[Any]) -> NDArray[Any]:
+        whole = np.empty(sum(self._counts or []), part.dtype)
+        self._comm.Gatherv(part, (whole, self._counts) if self._counts else None)
+        return whole
+
+    def factorize(self, values: Floats) -> None:
+        values = self._gather(values)
+        with together(self._comm):
+            if self._solver:
+                self._solver.factorize(values)
+
+    def solve(self, load: Floats) -> Floats:
+        solution = self._solver.solve(load) if self._solver else np.empty(len(load))
+        self._comm.Bcast(solution)
+        return solution
+
+
+def create_solver(
+    size: int, rows: Indices, columns: Indices, symmetric: bool, comm: Comm
+) -> DirectSolver | GatheredSolver:
+    kind = GatheredSolver if comm.size > 1 and size <= _SMALL else DirectSolver
+    return kind(size, rows, columns, symmetric, comm)

@@ -123,6 +123,10 @@ def parse[K: _Keys](keys: type[K], table: Table, prefix: str) -> K:
     if problem["type"] == "missing":
         raise InputError(f"{prefix}{name}: this key is missing")
     wanted = (
-        problem["msg"].removeprefix("Input ").replace("a valid", "a").replace("dictionary", "table")
+        problem["msg"]
+        .removeprefix("Input ")
+        .replace("a valid integer", "a whole number")
+        .replace("a valid", "a")
+        .replace("dictionary", "table")
     )
     raise InputError(f"{prefix}{name}: {wanted}, not {repr(problem['input'])[:60]}")

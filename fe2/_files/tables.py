@@ -98,10 +98,11 @@ def _delimiter(lines: list[str]) -> str:
     """The one that turns the most lines into rows of numbers, with the least left over."""
     sample = [line[:5000] for line in lines if line.strip() and not _COMMENT.match(line)][:200]
 
-    def score(delimiter: str) -> tuple[int, int]:
+    def score(delimiter: str) -> tuple[int, int, int]:
         split = [_trimmed(_cells(_TRAILING_COMMENT.sub("", line), delimiter)) for line in sample]
         rows = [(len(cells), count) for cells in split if (count := _numeric(cells)) >= 3]
-        return len(rows), -sum(width - count for width, count in rows if delimiter in ", ")
+        left_over = sum(width - count for width, count in rows if delimiter in ", ")
+        return len(rows), -left_over, sum(map(_numeric, split))
 
     return max(_DELIMITERS, key=score)
 

@@ -58,7 +58,7 @@ def _msh(file: Path, copy: Path) -> RawMesh:
 
 
 def _geo(file: Path, copy: Path) -> RawMesh:
-    script = read_text(file)
+    script = read_text(file).replace("\xa0", " ")
     if re.search(r"\b(Include|Merge|ShapeFromFile)\b", script):  # their names are relative
         return read_geo(file, script)
     copy.write_text(script + "\n", encoding="utf-8")

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fe2._runtime.errors import ConvergenceError, InputError
@@ -62,7 +63,9 @@ def together(comm: Comm) -> Iterator[None]:
         error = caught
     # A real fault outranks a failure to converge, which callers would only retry.
     severity = 0 if error is None else 1 if isinstance(error, ConvergenceError) else 2
-    worst, source = comm.allreduce((severity, comm.rank), op=MPI.MAXLOC)
+    verdict = np.array([severity * comm.size + comm.rank])
+    comm.Allreduce(MPI.IN_PLACE, verdict, op=MPI.MAX)
+    worst, source = divmod(int(verdict[0]), comm.size)
     if not worst:
         return
     portable = error

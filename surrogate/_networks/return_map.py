@@ -37,7 +37,7 @@ class ReturnMapNetwork(Network):
     """`units` is the number of blocks. With descriptors, a small network gives their weights."""
 
     training_defaults: ClassVar[dict[str, Any]] = {
-        "epochs": 300,
+        "updates": 8000,
         "batch_size": 32,
         "learning_rate": 0.01,
     }

@@ -28,7 +28,10 @@ def read_geo(path: Path, script: str) -> RawMesh:
         # By default an error aborts the parser, which then spoils the next script of the process.
         gmsh.logger.start()
         _call(gmsh.merge, str(path), "gmsh cannot read it")
-        problems = [line for line in gmsh.logger.get() if line.startswith("Error")]
+        try:
+            problems = [line for line in gmsh.logger.get() if line.startswith("Error")]
+        except UnicodeDecodeError as error:  # it quoted half of a character
+            problems = [error.object.decode(errors="replace")]
         gmsh.logger.stop()
         if problems:
             raise InputError(f"gmsh cannot read it ({_without_folder(problems[0])})")

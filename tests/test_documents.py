@@ -1,0 +1,107 @@
+"""Runs the demos, and the code blocks of the README and the manual."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+from helpers import CASES, ROOT, reaction_error, read_csv, run_python, summary
+
+import fe2
+import surrogate
+
+BLOCK = re.compile(r"(?:`([\w.]+\.toml)`:\n\n)?```(\w+)\n(.*?)```", re.S)
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e-?\d+)?")
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    for name in ("demos", "meshes"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def numbers(text):
+    return [float(number) for number in NUMBER.findall(text)]
+
+
+def run_blocks(page, folder):
+    """A `text` block is what the block before it must have printed, to 1 %. Returns the outputs."""
+    outputs = []
+    for name, language, code in BLOCK.findall((ROOT / page).read_text()):
+        if language == "toml":
+            (folder / name).write_text(code)
+        elif language == "text":
+            printed = [numbers(line) for line in outputs[-1].splitlines()]
+            for line in code.splitlines():
+                assert pytest.approx(numbers(line), rel=0.01, abs=1e-5) in printed, outputs[-1]
+        else:
+            # These tests are `./run pytest`, and run in the environment that `./run` would make.
+            script = code.replace("./run pytest", "").replace("./run ", "")
+            command = (
+                [sys.executable, "-c", code] if language == "python" else ["bash", "-ec", script]
+            )
+            done = subprocess.run(command, capture_output=True, text=True, timeout=400)
+            assert done.returncode == 0, done.stderr
+            outputs.append(done.stdout)
+    return outputs
+
+
+def demo(name, *arguments, ranks=1):
+    done = run_python(f"demos/{name}.py", *arguments, ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_readme(clone):
+    on_eight = run_blocks("README.md", clone)[0]
+    assert "PASSED" in on_eight and (clone / "results/peric_benchmark/peric_benchmark.png").exists()
+    finest = numbers(on_eight.splitlines()[6])
+    assert finest[2] == pytest.approx(
+        read_csv(CASES / "peric.expected.csv")["sig_xx"][-1], rel=3e-3
+    )
+    assert demo("peric_benchmark") == on_eight
+    real, fast = (read_csv(f"results/{name}/reactions.csv")["top_fy"] for name in ("fe2", "lstm"))
+    assert (
+        reaction_error(fast, real) < 0.015
+        and summary(clone / "results/lstm")["surrogate_error"] < 0.02
+    )
+    assert real.max() == pytest.approx(PEAK_FORCE, rel=1e-3)
+
+
+PEAK_FORCE = 0.0
+
+
+@pytest.mark.parametrize("page", ["tutorial", "api", "architecture"])
+def test_manual(clone, page):
+    outputs = run_blocks(f"docs/{page}.md", clone)
+    assert len(outputs) == (ROOT / f"docs/{page}.md").read_text().count("```text") > 0
+
+
+def test_plate_demo(clone):
+    assert numbers(demo("plate_fe2", ranks=2))[0] == pytest.approx(PEAK_FORCE, rel=1e-3)
+    assert (clone / "results/plate_fe2/two_scales.png").exists()
+
+
+def test_swap_demo(clone):
+    assert 0 < numbers(demo("plate_swap", ranks=2))[0] < 1.5
+
+
+def test_own_network_demo(clone):
+    assert numbers(demo("own_network"))[0] == pytest.approx(0.0, rel=1e-3)
+
+
+@pytest.mark.parametrize(("part", "allowed"), [(2, 2.0), (3, 1.0)])
+def test_paper_demos(clone, part, allowed):
+    errors = [
+        numbers(line)[-1] for line in demo(f"paper_part{part}").splitlines() if "random" in line
+    ]
+    assert len(errors) == 3 and 0 < sum(errors) / 3 < allowed
+    assert len(list((clone / f"results/paper_part{part}").glob("*.png"))) == 4
+
+
+def test_the_api_page_names_everything_public():
+    page = (ROOT / "docs/api.md").read_text()
+    assert [name for name in fe2.__all__ + surrogate.__all__ if f"`{name}" not in page] == []
+    assert all(getattr(package, name) for package in (fe2, surrogate) for name in package.__all__)

@@ -1,0 +1,130 @@
+"""The built package, its layers, its optional parts and its compile cache."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+import zipfile
+
+import pytest
+from helpers import CASES, ROOT, run_python
+
+LAYERS = [
+    "_runtime",
+    "_materials",
+    "_meshing",
+    "_fem",
+    "_cell",
+    "_drivers",
+    "_files",
+    "_runs",
+    "_cli",
+]
+
+
+def fe2_without(module, *arguments, **options):
+    code = f"import sys; sys.modules[{module!r}] = None; from fe2._cli.main import main; main()"
+    return run_python("-c", code, *arguments, **options)
+
+
+def test_imports_run_one_way():
+    for rank, layer in enumerate(LAYERS):
+        for file in (ROOT / "fe2" / layer).rglob("*.py"):
+            text = file.read_text()
+            assert set(re.findall(r"(?:from|import) fe2\.(_\w+)", text)) <= set(
+                LAYERS[: rank + 1]
+            ), file
+            assert not re.search(r"(from|import) (surrogate|torch)\b", text), file
+
+
+def test_help_loads_nothing_heavy():
+    done = run_python("-X", "importtime", "-m", "fe2", "--help")
+    assert all(command in done.stdout for command in ("point", "run", "fit", "dataset"))
+    assert not re.search(r"\| +(numpy|numba|mpi4py|torch)$", done.stderr, re.M)
+
+
+def test_only_surrogates_need_torch(tmp_path):
+    assert fe2_without("torch", "point", CASES / "j2.toml", cwd=tmp_path).returncode == 0
+    assert (
+        fe2_without("torch", "dataset", "j2", "--count", 2, "-o", "d.h5", cwd=tmp_path).returncode
+        == 0
+    )
+    done = fe2_without("torch", "point", CASES / "j2.toml", "--surrogate", "paper-j2", cwd=tmp_path)
+    assert (
+        done.returncode == 2 and "fe2[surrogate]" in done.stderr and "Traceback" not in done.stderr
+    )
+
+
+def test_a_missing_dolfinx_says_how_to_get_it(tmp_path):
+    done = fe2_without("dolfinx", "point", CASES / "j2.toml", cwd=tmp_path)
+    assert done.returncode == 2 and "fe2[dolfinx]" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_the_wheel_is_whole_and_runs_elsewhere(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "results", "data", "build", "__pycache__")
+    )
+    build = "from setuptools.build_meta import build_wheel; build_wheel('..')"
+    assert run_python("-c", build, cwd=source).returncode == 0
+    with zipfile.ZipFile(next(tmp_path.glob("fe2-*.whl"))) as wheel:
+        wheel.extractall(site)
+    models = {file.stem: file.stat().st_size for file in (site / "surrogate/models").iterdir()}
+    assert (
+        sorted(models) == ["layered-lstm", "paper-j2", "paper-layered"]
+        and sum(models.values()) < 15e6
+    )
+    assert (site / "fe2/py.typed").exists() and (site / "surrogate/py.typed").exists()
+    assert {f.relative_to(site) for f in site.glob("fe2/**/*.py")} == {
+        f.relative_to(ROOT) for f in ROOT.glob("fe2/**/*.py")
+    }
+    arguments = "-m", "fe2", "point", CASES / "j2.toml", "--surrogate", "paper-j2"
+    assert "stress error" in run_python(*arguments, cwd=site).stderr
+
+
+def test_a_killed_compile_does_not_block_the_next_run(tmp_path):
+    code = (
+        "import fe2; mesh = fe2.Mesh([[0, 0], [1, 0], [0, 1]], [[[0, 1, 2]]],"
+        "edges={'a': [[0, 1]], 'b': [[0, 2]]});"
+        "held = [fe2.Boundary('a', uy=0), fe2.Boundary('b', ux=0, traction=[0, 1])];"
+        "print(fe2.solve_structure(mesh, fe2.Elastic(E=1, nu=0), held, [1]).reactions['a'][1, 1])"
+    )
+    cold = os.environ | {"FE2_CACHE": str(tmp_path)}
+    with subprocess.Popen([sys.executable, "-c", code], env=cold) as process:
+        while process.poll() is None and not any(tmp_path.glob("forms/*.c")):
+            time.sleep(0.001)
+        process.kill()
+    assert not any(tmp_path.glob("forms/*.cached"))
+    done = run_python("-c", code, env=cold, ranks=3)
+    assert done.returncode == 0, done.stderr
+    assert float(re.search(r"-\d\.\d*", done.stdout)[0]) == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(
+    ("command", "groups"),
+    [
+        ("mpirun -n 8 python demos/peric_benchmark.py", "base"),
+        ("fe2 dataset j2 -o fit", "base"),
+        ("fe2 fit --help", "base"),
+        ("mpirun -n 2 fe2 fit case.toml", "base surrogate"),
+        ("fe2 run case.toml --surrogate=paper-j2", "base surrogate"),
+        ("python demos/own_network.py", "base surrogate"),
+        ("pytest", "base dev surrogate"),
+    ],
+)
+def test_run_installs_only_what_a_command_needs_and_only_once(tmp_path, command, groups):
+    shutil.copytree(ROOT / "requirements", tmp_path / "requirements")
+    (tmp_path / "demos").symlink_to(ROOT / "demos")
+    (tmp_path / ".venv/bin").mkdir(parents=True)
+    for name in ("run", "pyproject.toml"):
+        shutil.copy(ROOT / name, tmp_path)
+    for name in ("python", "mpirun", "fe2", "pytest"):
+        (tmp_path / ".venv/bin" / name).symlink_to(shutil.which("true"))
+    (tmp_path / "requirements/setup.sh").write_text('install_group() { echo "$1"; }')
+    first, second = (
+        subprocess.run(["./run", *command.split()], cwd=tmp_path, capture_output=True, text=True)
+        for _ in range(2)
+    )
+    assert (first.returncode, first.stderr.split(), second.stderr) == (0, groups.split(), "")

@@ -1,0 +1,44 @@
+"""Files that version 1 of each format wrote. Every release must open them: never rewrite them."""
+
+import json
+import shutil
+
+import pytest
+from helpers import ROOT, error, reaction_error, read_csv
+
+import fe2
+import surrogate
+from surrogate._data.families import create_member
+
+STORED = ROOT / "tests/stored"
+
+
+def test_data_set():
+    data = surrogate.load_dataset(STORED / "dataset-1.h5")
+    assert data.strain.shape == (4, 101, 3) and data.about["seed"] == 11
+    law = create_member("j2", data.descriptors[2])
+    assert error(fe2.solve_point(law, data.strain[2]).stress, data.stress[2]) < 1e-10
+
+
+@pytest.mark.filterwarnings("ignore::fe2.AccuracyWarning")
+@pytest.mark.parametrize("network", ["paper", "lstm", "return-map"])
+def test_model(network):
+    data = surrogate.load_dataset(STORED / "dataset-1.h5")
+    model = surrogate.load_model(STORED / f"model-1-{network}.safetensors")
+    material = model.material(create_member("j2", data.descriptors[0]))
+    expected = json.loads((STORED / "model-1.json").read_text())[network]
+    assert error(fe2.solve_point(material, data.strain[0]).stress[-1], expected) < 1e-9
+
+
+def test_checkpoint(cli, tmp_path):
+    shutil.copytree(STORED / "checkpoint-1", tmp_path / "resumed/checkpoint")
+    case = STORED / "checkpoint-1.toml"
+    done = cli("run", case, "-o", "resumed", "--resume")
+    assert done.code == 0 and "step    3/" not in done.err and "step    4/" in done.err
+    assert cli("run", case, "-o", "whole").code == 0
+    assert (
+        reaction_error(
+            *(read_csv(f"{name}/reactions.csv")["top_fy"] for name in ("resumed", "whole"))
+        )
+        < 1e-8
+    )
