@@ -215,7 +215,8 @@ def study(
     )
 
     def spread(errors: tuple[float, ...]) -> str:
-        return f"{sum(errors) / len(errors):.2%} ({min(errors):.2%} to {max(errors):.2%})"
+        extremes = f" ({min(errors):.2%} to {max(errors):.2%})" if seeds > 1 else ""
+        return f"{sum(errors) / len(errors):.2%}{extremes}"
 
     print_table(
         ["option", "value", *(test.stem for test in tests)],

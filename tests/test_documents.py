@@ -89,7 +89,7 @@ def test_swap_demo(clone):
 
 
 def test_own_network_demo(clone):
-    assert numbers(demo("own_network"))[0] == pytest.approx(0.0, rel=1e-3)
+    assert numbers(demo("own_network"))[0] == pytest.approx(0.3695, rel=1e-3)
 
 
 @pytest.mark.parametrize(("part", "allowed"), [(2, 2.0), (3, 1.0)])

@@ -1,5 +1,7 @@
 """The `fe2` command: its plugins, its messages and its exit codes."""
 
+import atexit
+import gc
 import sys
 import traceback
 import warnings
@@ -55,6 +57,9 @@ def _warn_once() -> Callable[..., None]:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 2 for bad input, and with 1 for a solve or a write that fails."""
+    # Loading the libraries makes millions of lasting objects, not worth scanning for garbage.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", AccuracyWarning)

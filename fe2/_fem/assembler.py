@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fe2._fem.forms import Forms
 from fe2._fem.linear import create_solver
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
@@ -18,6 +17,8 @@ class Assembler:
     """
 
     def __init__(self, mesh: Mesh, unknown: Indices, symmetric: bool, comm: Comm) -> None:
+        from fe2._fem.forms import Forms  # loads DOLFINx
+
         self.comm, self.unknown, self.size = comm, unknown, int(unknown.max()) + 1
         self._forms = [Forms(mesh.points, block, comm) for block in mesh.elements]
         points = []

@@ -35,7 +35,7 @@ def panels(rows: int, columns: int, width: float = 4.2, height: float = 3.4) -> 
 
 def save(figure: Figure, path: PathLike) -> None:
     with atomic(Path(path), durable=False) as scratch:
-        figure.savefig(scratch, dpi=110)
+        figure.savefig(scratch, dpi=100, pil_kwargs={"compress_level": 3})
 
 
 def literal(text: str) -> str:

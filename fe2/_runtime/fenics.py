@@ -1,11 +1,18 @@
-"""The FEniCS libraries, in the order that they must be loaded."""
+"""The FEniCS libraries, after MPI. DOLFINx and UFL load on first use: small cells need neither."""
+
+from importlib import import_module
+from typing import Any
 
 from fe2._runtime.mpi import PETSc
 
 # isort: split
 import basix
-import basix.ufl
-import dolfinx
-import ufl
 
-__all__ = ["PETSc", "basix", "dolfinx", "ufl"]
+__all__ = ["PETSc", "basix"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("dolfinx", "ufl"):
+        raise AttributeError(name)
+    import_module("basix.ufl")
+    return import_module(name)

@@ -3,7 +3,8 @@
 import importlib.util
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -28,11 +29,19 @@ if launched_size() > 1:
         # A waiting rank would otherwise spin on the core that a working one needs.
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
+        with suppress(OSError):  # the throttle's naps are so short that waking up takes the cores
+            Path("/proc/self/timerslack_ns").write_text("300000")
 
 from mpi4py import MPI
 
-# Starting PETSc is collective, so it must not wait for a first use on some of the ranks.
-from petsc4py import PETSc
+# isort: split
+import petsc4py
+
+# Starting PETSc is collective, so it must not wait for a first use on some of the ranks. Its own
+# signal handler would answer a scheduler's SIGTERM, or a closed pipe, with a page of hints.
+petsc4py.init(["fe2", "-no_signal_handler"])
+
+from petsc4py import PETSc  # noqa: E402
 
 type Comm = MPI.Intracomm
 

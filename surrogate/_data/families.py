@@ -51,7 +51,7 @@ def shared_description(family: str, member: "fe2.Material") -> dict[str, Any]:
     description = member.describe()
     if family == "j2":
         return {key: description.get(key) for key in ("type", "hypothesis")}
-    if family == "layered" and "mesh" in description:
+    if family == "layered" and "type" in description.get("mesh", {}):
         mesh = description["mesh"]
         return description | {"mesh": {key: mesh.get(key) for key in ("type", "void_fraction")}}
     return description

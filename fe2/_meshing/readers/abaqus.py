@@ -9,7 +9,6 @@ from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from fe2._meshing.readers.abaqus_cards import Card, Line, read_cards
 from fe2._meshing.readers.raw import NOT_PLANE, RawMesh
@@ -141,6 +140,8 @@ class _Model:
             if len(values) <= 3:
                 points[:, : len(values)] += values
             elif len(values) == 7 and (axis := values[3:6] - values[:3]).any():
+                from scipy.spatial.transform import Rotation  # slow to load, and rarely needed
+
                 turn = Rotation.from_rotvec(axis / np.linalg.norm(axis) * values[6], degrees=True)
                 points = turn.apply(points - values[:3]) + values[:3]
             else:
