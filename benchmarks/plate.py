@@ -16,7 +16,7 @@ comm = fe2.world()
 if len(sys.argv) > 1:
     case: Any = fe2.load_case(CASES / "plate_fe2.toml")
     case.solve(mesh=plate_mesh(8), factors=[0.5])
-    mesh = plate_mesh(0.29) if sys.argv[2] == "large" else case.mesh
+    mesh = plate_mesh(0.31) if sys.argv[2] == "large" else case.mesh
     before = peak_megabytes()
     summary = case.solve(mesh=mesh, scheme=sys.argv[1]).summary
     summary["megabytes"] = comm.allreduce(peak_megabytes() - before)

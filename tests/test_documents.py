@@ -11,6 +11,7 @@ import fe2
 import surrogate
 
 BLOCK = re.compile(r"(?:`([\w.]+\.toml)`:\n\n)?```(\w+)\n(.*?)```", re.S)
+PEAK_FORCE = 0.7198  # of the demos' plate, by FE²
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e-?\d+)?")
 
 
@@ -68,9 +69,6 @@ def test_readme(clone):
         and summary(clone / "results/lstm")["surrogate_error"] < 0.02
     )
     assert real.max() == pytest.approx(PEAK_FORCE, rel=1e-3)
-
-
-PEAK_FORCE = 0.0
 
 
 @pytest.mark.parametrize("page", ["tutorial", "api", "architecture"])

@@ -141,7 +141,12 @@ def test_mirrored_samples_are_true_samples(tmp_path, family):
 
 
 def test_fit_under_mpi_gives_a_model_for_its_cell_alone(refused, tmp_path):
-    case = edited_case(tmp_path, "peric", ("0.15 }", '0.15, size = 0.3 }\nboundary = "periodic"'))
+    case = edited_case(
+        tmp_path,
+        "peric",
+        ("0.15 }", '0.15, size = 0.3 }\nboundary = "periodic"'),
+        ("hardening = 0.2", "hardening = 10"),
+    )
     done = run_python(
         "-m", "fe2", "fit", case, "--count", 60, "--epochs", 300, "-o", "m.safetensors", ranks=2
     )

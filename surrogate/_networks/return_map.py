@@ -18,7 +18,7 @@ from fe2._runtime.errors import InputError
 from surrogate._networks.base import Batch, Network
 from surrogate._networks.memory import Scan, slopes, step
 from surrogate._networks.stepping import Stepper, Trial
-from surrogate._torch import Tensor, nn, torch
+from surrogate._torch import Tensor, nn, one_thread, torch
 
 CODE_WIDTH = 96
 
@@ -150,6 +150,7 @@ class _BlockStepper:
     def initial_state(self, count: int) -> Floats:
         return np.zeros((count, *self._law.shape))
 
+    @one_thread()
     def respond(self, strain: Floats, state: Floats) -> Trial:
         if state.shape[1:] != self._law.shape:
             raise InputError("this state belongs to another network")
@@ -160,6 +161,7 @@ class _BlockStepper:
             gates = self._network.output_gates(clock[None], self._code)
         weight = np.ones(clock.shape) if gates is None else gates[0].detach().numpy()
 
+        @one_thread()
         def tangent() -> Floats:
             softening, by_clock = slopes(inner, memory, self._maps, self._law, weight)
             if gates is not None:
