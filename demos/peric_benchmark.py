@@ -35,11 +35,11 @@ path = np.outer(load_factor, direction)
 curves = {}
 for size in SIZES[:-1][comm.rank :: comm.size]:
     cell = fe2.Cell(fe2.void_mesh(size=size), {"matrix": matrix})
-    curves[size] = cell.mesh.points.size, fe2.solve_point(cell, path, tolerance=1e-6).stress
+    curves[size] = cell.mesh.points.size, fe2.solve_point(cell, path, tolerance=1e-4).stress
 
 mesh = fe2.void_mesh(size=SIZES[-1])
 cell = fe2.Cell(mesh, {"matrix": matrix}, backend="distributed", comm=comm)
-finest = fe2.solve_point(cell, path, tolerance=1e-6, progress=comm.rank == 0)
+finest = fe2.solve_point(cell, path, tolerance=1e-4, progress=comm.rank == 0)
 fields = cell.fields(finest.state)
 curves[SIZES[-1]] = mesh.points.size, finest.stress
 for theirs in comm.allgather(curves):

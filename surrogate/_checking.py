@@ -35,28 +35,34 @@ def audit(
     warnings = [*limits.warnings, *_range_warnings(limits, history)]
     if reference is None or not replay:
         why = "there is no cell behind this model" if reference is None else "the check was skipped"
-        return Audit(None, f"surrogate: this run is unchecked, as {why}", warnings)
+        return Audit(None, None, f"surrogate: this run is unchecked, as {why}", warnings)
     points, share = choose_points(history, reference.elastic_stiffness)
-    squares = np.zeros((len(points), 2))
+    replays = np.zeros((2, len(history.strain), len(points), 3))
     try:
         with together(comm):
             for index in range(comm.rank, len(points), comm.size):
-                squares[index] = _replay(surrogate, reference, history.strain[:, points[index]])
+                replays[:, :, index] = _replay(
+                    surrogate, reference, history.strain[:, points[index]]
+                )
     except fe2.ConvergenceError as error:
         verdict = (
             f"surrogate: this run is unchecked, as the real material fails on its strains ({error})"
         )
-        return Audit(None, verdict, [*warnings, verdict])
-    misfit, size = share @ comm.allreduce(squares)
-    estimate = float(np.sqrt(misfit / size)) if size else float(misfit > 0)
-    if estimate > _LARGE_ERROR:
-        warnings.append(f"the surrogate's stress is {estimate:.1%} off the real material's")
-    replayed = f"{len(points)} point{'s' * (len(points) != 1)}"
-    return Audit(
-        estimate,
-        f"surrogate: stress error {estimate:.2%}, from {replayed} replayed on the real material",
-        warnings,
+        return Audit(None, None, verdict, [*warnings, verdict])
+    replays = comm.allreduce(replays)
+    misfit, size = (replays**2).sum(axis=(1, 3)) @ share
+    own = float(np.sqrt(misfit / size)) if size else float(misfit > 0)
+    # Under load control a wrong material shows in the displacements, not the stress: warn on it.
+    if own > _LARGE_ERROR:
+        warnings.append(f"the surrogate's stress is {own:.1%} off the real material's")
+    if history.surviving is None:
+        return Audit(own, own, f"surrogate: stress error {own:.2%} on this path", warnings)
+    field = own * history.surviving(points, replays[0])
+    verdict = (
+        f"surrogate: stress error about {field:.2%}; at the same strains, {len(points)} points "
+        f"are {own:.2%} off the real material"
     )
+    return Audit(field, own, verdict, warnings)
 
 
 def _range_warnings(limits: Limits, history: History) -> list[str]:
@@ -100,14 +106,10 @@ def choose_points(history: History, stiffness: Floats) -> tuple[Indices, Floats]
     return np.append(certain, others[drawn]), np.append(history.weight[certain], share)
 
 
-def _replay(
-    surrogate: "fe2.Material", reference: "fe2.Material", strain: Floats
-) -> tuple[float, float]:
-    if len(strain) < 2:
-        return 0.0, 0.0
+def _replay(surrogate: "fe2.Material", reference: "fe2.Material", strain: Floats) -> Floats:
+    """The misfit and the true stress [2, rows, 3]."""
     truth = fe2.solve_point(reference, strain, tolerance=_REPLAY_TOLERANCE).stress
-    state, misfit = surrogate.initial_state(1), 0.0
-    for row, true in zip(strain[1:], truth[1:], strict=True):
-        stress, _, state = surrogate.update(row[None], state)
-        misfit += float(((stress[0] - true) ** 2).sum())
-    return misfit, float((truth**2).sum())
+    state, predicted = surrogate.initial_state(1), np.zeros_like(truth)
+    for row in range(1, len(strain)):
+        predicted[row : row + 1], _, state = surrogate.update(strain[row : row + 1], state)
+    return np.array([predicted - truth, truth])

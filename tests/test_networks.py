@@ -164,12 +164,14 @@ def test_the_swap_on_the_plate(cli, tmp_path, steps):
     assert run["surrogate_error"] is None if steps > 15 else 0 < run["surrogate_error"] < 0.02
 
 
-def test_the_self_check_is_near_the_true_error_and_flags_a_bad_model():
+@pytest.mark.parametrize("load", [SHEARED[1], fe2.Boundary("top", traction=[0.02, 0.1])])
+def test_the_self_check_is_near_the_true_error_and_flags_a_bad_model(load):
     cell, model = coarse_cell(), surrogate.load_model("layered-lstm")
     model._network.weights.data[9 * 32 : 11 * 32] += 0.5  # every threshold 65 % too high
-    real = fe2.solve_structure(grid(3, 3), cell, SHEARED, [0.5, 1])
+    boundaries = [SHEARED[0], load]
+    real = fe2.solve_structure(grid(3, 3), cell, boundaries, [0.5, 1])
     with pytest.warns(fe2.AccuracyWarning, match="off the real material"):
-        bad = fe2.solve_structure(grid(3, 3), model.material(cell), SHEARED, [0.5, 1])
+        bad = fe2.solve_structure(grid(3, 3), model.material(cell), boundaries, [0.5, 1])
     assert 0.5 < bad.summary["surrogate_error"] / error(bad.fields.stress, real.fields.stress) < 2
 
 

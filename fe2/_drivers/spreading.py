@@ -26,11 +26,17 @@ class SpreadPoints:
     def adopt(self, pieces: list[tuple[Indices, State]]) -> None:
         """Hold exactly these points, with these states."""
         pieces = pieces or [(self.ids[:0], {k: v[:0] for k, v in self.points.state.items()})]
-        self.points.restore({k: v[:0].copy() for k, v in self.points.state.items()}, 0)
+        self._release()
         self.ids = np.concatenate([ids for ids, _ in pieces])
         keys = list(pieces[0][1])
         state = {key: np.concatenate([piece.pop(key) for _, piece in pieces]) for key in keys}
         self.points.restore(state, len(self.ids))
+
+    def _release(self) -> State:
+        """Take the state out and free the trial buffer, so that no third copy is ever held."""
+        state = self.points.state
+        self.points.restore({key: values[:0].copy() for key, values in state.items()}, 0)
+        return state
 
     def rebalance(self) -> None:
         """Move points from busy ranks to idle ones, going by the last step's work."""
@@ -44,9 +50,11 @@ class SpreadPoints:
         if all((moves == rank).all() for rank, moves in enumerate(destinations)):
             return
         parcels: list[tuple[Indices, State] | None] = [None] * comm.size
+        state = self._release()
         for rank in np.unique(destinations[comm.rank]):
             chosen = destinations[comm.rank] == rank
-            parcels[rank] = self.ids[chosen], {k: v[chosen] for k, v in self.points.state.items()}
+            parcels[rank] = self.ids[chosen], {k: v[chosen] for k, v in state.items()}
+        del state
         staying, parcels[comm.rank] = parcels[comm.rank], None
         self.adopt([parcel for parcel in (staying, *comm.alltoall(parcels)) if parcel])
 

@@ -1,6 +1,6 @@
 """A structure under a load factor. It does not know what its materials are."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -65,6 +65,7 @@ class StructureDriver:
         self._assembler = Assembler(mesh, conditions.unknown, symmetric, team)
         with together(comm):
             stiffness = np.array([material.elastic_stiffness for material in materials])
+        self._stiffness = stiffness
         self._solve_elastic(stiffness[self.region_of[self._assembler.points]])
         # Residuals cannot fall below the round-off of stiffness times displacement.
         reach = np.linalg.norm(self._displacement(self._elastic_x, 1.0))
@@ -153,6 +154,19 @@ class StructureDriver:
             self._strain_of(last.x, last.factor),
         )
         return Fields(displacement, strain, last.stress, von_mises, plastic, self._mesh._weights)
+
+    def balanced_share(self, stresses: Iterable[Floats]) -> float:
+        """How much of these stress fields is left when the elastic structure relaxes under them."""
+        assembler, weights = self._assembler, self._mesh._weights
+        stiffness = self._stiffness[self.region_of]
+        assembler.factorize(stiffness[assembler.points])
+        before = after = 0.0
+        for stress in stresses:
+            x = self.solve(assembler.reduce(assembler.forces(stress[assembler.points])))
+            left = stress - np.einsum("pij,pj->pi", stiffness, self._strain_of(x, 0.0))
+            before += weights @ (stress**2).sum(axis=1)
+            after += weights @ (left**2).sum(axis=1)
+        return float(np.sqrt(after / before)) if before else 1.0
 
     def cell_factorizations(self) -> int:
         return self._comm.allreduce(sum(region.points.factorizations for region in self.regions))

@@ -33,6 +33,15 @@ def panels(rows: int, columns: int, width: float = 4.2, height: float = 3.4) -> 
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def _fix_margins(figure: Figure, right: float, top: float, across: float) -> None:
+    """Inches. Every run draws these pictures, and an automatic layout would draw them twice."""
+    wide, high = figure.get_size_inches()
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(
+        0.85 / wide, 0.55 / high, 1 - right / wide, 1 - top / high, across, 2 / high
+    )
+
+
 def save(figure: Figure, path: PathLike) -> None:
     with atomic(Path(path), durable=False) as scratch:
         figure.savefig(scratch, dpi=100, pil_kwargs={"compress_level": 3})
@@ -120,6 +129,7 @@ def save_fields(path: Path, mesh: Mesh, fields: Fields, title: str) -> None:
     else:
         draw_points(axes[1, 1], mesh, np.linalg.norm(fields.strain, axis=1), "norm of the strain")
     figure.suptitle(title)
+    _fix_margins(figure, 1.1, 0.7, 0.55)
     save(figure, path)
 
 
@@ -133,6 +143,7 @@ def save_response(path: Path, strain: Floats, stress: Floats) -> None:
         axes.locator_params(axis="x", nbins=5)
         axes.grid(alpha=0.3)
         axes.legend()
+    _fix_margins(figure, 0.2, 0.2, 0.28)
     save(figure, path)
 
 

@@ -1,6 +1,7 @@
 """The two built-in cells: a unit square with a centred void, plain or in seven layers."""
 
 import math
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,9 +11,11 @@ from fe2._meshing.half_cell import Sizes, mesh_half_cell
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import finite_array
 from fe2._runtime.errors import InputError, require_number, require_positive
+from fe2._runtime.launcher import launched_size
 
 _VOID_SIZE, _LAYERED_SIZE = 0.06, 0.1
 _SMALLEST_SIZE = 0.002
+_BYTES_PER_UNKNOWN = 4000
 _THINNEST_LAYER = 1e-3
 _SMALLEST_VOID, _LARGEST_VOID = 1e-6, 0.78
 
@@ -75,10 +78,12 @@ def layered_mesh(
 
 
 def _checked_size(size: float) -> float:
-    if require_positive("size", size) < _SMALLEST_SIZE:
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * launched_size()
+    smallest = max(_SMALLEST_SIZE, math.sqrt(8 * _BYTES_PER_UNKNOWN / memory))
+    if require_positive("size", size) < smallest:
         raise InputError(
-            f"size {size:g} would give over {8 / size / size:.0e} unknowns and exhaust the memory; "
-            f"the smallest size is {_SMALLEST_SIZE}"
+            f"size {size:g} would give about {8 / size / size:.0e} unknowns and exhaust the "
+            f"memory; the smallest size here is {smallest:.2g}"
         )
     return float(size)
 

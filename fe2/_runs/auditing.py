@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from fe2._materials.approximation import Approximation, History
@@ -25,8 +25,13 @@ def audit(
     for text in cautions:
         warnings.warn(text, AccuracyWarning, stacklevel=4)
     return {
-        "surrogate_error": max((a.error for a in audits if a.error is not None), default=None),
+        "surrogate_error": _largest(found.error for found in audits),
+        "surrogate_material_error": _largest(found.material_error for found in audits),
         "surrogate_check": [found.verdict for found in audits],
         "surrogate_warnings": cautions,
         "check_seconds": time.perf_counter() - start,
     }
+
+
+def _largest(errors: Iterable[float | None]) -> float | None:
+    return max((error for error in errors if error is not None), default=None)

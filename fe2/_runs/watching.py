@@ -1,6 +1,7 @@
 """The points of a structure whose strain histories are kept, for zooms and surrogates' checks."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from fe2._runtime.errors import InputError
 from fe2._runtime.mpi import Comm, together
 
 _MOST_LOADED, _AT_RANDOM = 500, 2000
+_RELAXED_ROWS = 20
 
 
 class Watch:
@@ -59,10 +61,32 @@ class Watch:
 
     def histories(self) -> list[tuple[Approximation, History]]:
         strain, peak = self._strain(), self._driver.committed.peak_strain
-        return [
-            (material, History(strain[:, columns], weight, peak[region].max(axis=0)))
-            for material, region, columns, weight in self._audited
-        ]
+        found = []
+        for material, region, columns, weight in self._audited:
+            surviving = partial(self._surviving, region, self._driver.watched[columns])
+            found.append(
+                (material, History(strain[:, columns], weight, peak[region].max(axis=0), surviving))
+            )
+        return found
+
+    def _surviving(
+        self, region: Indices, watched: Indices, replayed: Indices, misfit: Floats
+    ) -> float:
+        """Each point gets the misfit of the replayed point whose strain is most like its own."""
+        strain = self._driver.elastic_strain
+        own, known = strain[region], strain[watched[replayed]]
+        overlap, size = own @ known.T, (known**2).sum(axis=1)
+        nearest = (size - 2 * np.abs(overlap)).argmin(axis=1)
+        scale = overlap[np.arange(len(own)), nearest] / np.where(size > 0, size, np.inf)[nearest]
+
+        def spread(row: Floats) -> Floats:
+            field = np.zeros_like(strain)
+            field[region] = scale[:, None] * row[nearest]
+            return field
+
+        return self._driver.balanced_share(
+            map(spread, misfit[:: -max(1, len(misfit) // _RELAXED_ROWS)])
+        )
 
     def zooms(
         self, step_rows: Sequence[int], tolerance: float, folder: Path | None, comm: Comm

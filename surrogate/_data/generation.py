@@ -2,8 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,7 @@ import fe2
 from fe2._fem.newton import require_tolerance
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import require_choice, require_count, require_positive
-from fe2._runtime.mpi import MPI, Comm, on_root, together, world
+from fe2._runtime.mpi import Comm, on_root, together, world
 from fe2._runtime.progress import progress_bar
 from fe2._runtime.storage import PathLike, require_new
 from surrogate._data.dataset import Dataset, load_dataset
@@ -120,12 +119,16 @@ def generate_dataset(
     done = on_root(comm, lambda: journal.open(about, overwrite))
     pending = [index for index in range(count) if index not in done]
     shown = progress and comm.rank == 0
-    with progress_bar("samples", count, shown) as report, _tickets(comm) as tickets:
-        for ticket in tickets:
-            if ticket >= len(pending):
-                break
-            report(count - len(pending) + ticket)
-            journal.append(comm.rank, recipe.solve(pending[ticket]))
+    with progress_bar("samples", count, shown) as report:
+        with together(comm):
+            try:
+                while (ticket := journal.draw_ticket()) < len(pending):
+                    report(count - len(pending) + ticket)
+                    journal.append(comm.rank, recipe.solve(pending[ticket]))
+            except Exception:
+                with suppress(OSError):
+                    journal.draw_ticket(len(pending))  # use them up, so that all ranks stop
+                raise
         report(count)
 
     def finish() -> None:
@@ -143,34 +146,6 @@ def generate_dataset(
             stacklevel=2,
         )
     return data
-
-
-@contextmanager
-def _tickets(comm: Comm) -> Iterator[Iterator[int]]:
-    """0, 1, 2, ... shared out by an atomic counter, so that no rank is kept as a manager."""
-    window = MPI.Win.Allocate(8 if comm.rank == 0 else 0, 8, comm=comm)
-
-    def draw(amount: int = 1, operation: MPI.Op = MPI.SUM) -> int:
-        ticket = np.zeros(1, np.int64)
-        window.Lock(0, MPI.LOCK_SHARED)
-        window.Fetch_and_op(np.array([amount], np.int64), ticket, 0, op=operation)
-        window.Unlock(0)
-        return int(ticket[0])
-
-    if comm.rank == 0:
-        draw(0, MPI.REPLACE)
-    comm.Barrier()
-    try:
-        with together(comm):
-            try:
-                yield iter(draw, None)
-            except Exception:
-                draw(_MOST_SAMPLES)  # use up the tickets, so that the other ranks stop too
-                raise
-    except Exception:
-        window.Free()
-        raise
-    window.Free()
 
 
 def _collect(journal: Journal, count: int, about: dict[str, Any]) -> Dataset:

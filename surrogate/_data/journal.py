@@ -23,6 +23,7 @@ class Journal:
     def open(self, recipe: dict[str, Any], overwrite: bool) -> set[int]:
         """Start, or go on with the same recipe. Returns the samples that are done."""
         header = self._folder / "recipe.json"
+        (self._folder / "tickets").unlink(missing_ok=True)
         if header.exists():
             try:
                 stored = json.loads(header.read_bytes())
@@ -40,6 +41,15 @@ class Journal:
         stored = {"format": _FORMAT, "format_version": _VERSION, "recipe": recipe}
         write_whole(header, json.dumps(stored))
         return set()
+
+    def draw_ticket(self, amount: int = 1) -> int:
+        """0, 1, 2, ... over all ranks, as appending to a file is atomic.
+
+        A counter in an MPI window would make each rank wait until its owner is between samples.
+        """
+        with (self._folder / "tickets").open("ab", buffering=0) as file:
+            file.write(bytes(amount))
+            return file.tell() - amount
 
     def append(self, rank: int, sample: Sample) -> None:
         text = json.dumps(sample).encode()
