@@ -164,8 +164,8 @@ class StructureDriver:
         for stress in stresses:
             x = self.solve(assembler.reduce(assembler.forces(stress[assembler.points])))
             left = stress - np.einsum("pij,pj->pi", stiffness, self._strain_of(x, 0.0))
-            before += weights @ (stress**2).sum(axis=1)
-            after += weights @ (left**2).sum(axis=1)
+            before += float(weights @ (stress**2).sum(axis=1))
+            after += float(weights @ (left**2).sum(axis=1))
         return float(np.sqrt(after / before)) if before else 1.0
 
     def cell_factorizations(self) -> int:
