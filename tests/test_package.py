@@ -1,5 +1,6 @@
 """The built package, its layers, its optional parts and its compile cache."""
 
+import ast
 import os
 import re
 import shutil
@@ -9,7 +10,7 @@ import time
 import zipfile
 
 import pytest
-from helpers import CASES, ROOT, run_python
+from helpers import CASES, ROOT, answer_on, run_python
 
 LAYERS = [
     "_runtime",
@@ -82,6 +83,28 @@ def test_the_wheel_is_whole_and_runs_elsewhere(tmp_path):
     }
     arguments = "-m", "fe2", "point", CASES / "j2.toml", "--surrogate", "paper-j2"
     assert "stress error" in run_python(*arguments, cwd=site).stderr
+
+
+def test_freshly_compiled_and_cached_kernels_give_the_same_bits(tmp_path, monkeypatch):
+    monkeypatch.setenv("FE2_CACHE", str(tmp_path))
+    code = "answer = fe2.solve_point(coarse_cell(), WINDING).stress"
+    assert answer_on(1, code) == answer_on(1, code)
+
+
+def test_only_python_calls_a_kernel():
+    functions = {"kernel": [], "inlined": []}
+    for file in [*ROOT.glob("fe2/**/*.py"), *ROOT.glob("surrogate/**/*.py")]:
+        for node in ast.walk(ast.parse(file.read_text())):
+            for decorator in getattr(node, "decorator_list", []):
+                functions.get(ast.unparse(decorator), []).append(node)
+    called = {
+        ast.unparse(node.func).rpartition(".")[2]
+        for function in functions["kernel"] + functions["inlined"]
+        for node in ast.walk(function)
+        if isinstance(node, ast.Call)
+    }
+    assert called & {function.name for function in functions["inlined"]}
+    assert not called & {function.name for function in functions["kernel"]}
 
 
 def test_a_killed_compile_does_not_block_the_next_run(tmp_path):

@@ -204,7 +204,6 @@ def backward(layout: Layout, u: Floats, x: Floats, first: int, last: int) -> Non
             store(x, own + i, pack(x0 * lane(r0, 0), x1, x2, x3))
 
 
-@kernel
 def solve(layout: Layout, u: Floats, x: Floats, first: int, last: int) -> None:
     """x becomes K^-1 x."""
     forward(layout, u, x, first, last)

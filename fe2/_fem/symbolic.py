@@ -156,7 +156,7 @@ def row_length(layout: Layout, slot: int) -> int:
     return 2 * (layout.first_column[s + 1] - layout.first_column[s])
 
 
-@kernel
+@inlined
 def block_position(layout: Layout, row: int, column: int) -> int:
     """Where the 2 x 2 block of two slots starts. Padding and the lower triangle go past the end."""
     if row > column or column >= len(layout.supernode):

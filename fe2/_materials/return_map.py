@@ -44,7 +44,7 @@ def _write(
     tangent[i, 2, 2] = mu
 
 
-@kernel
+@inlined
 def _solve_multipliers(
     x: Floats, p2: Floats, r2: Floats, level: Floats, slope: Floats, a: float, b: float
 ) -> bool:

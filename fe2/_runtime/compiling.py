@@ -57,7 +57,11 @@ _OPTIONS: dict[str, Any] = {
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
-    """Compile a function with Numba on first use, and keep it in fe2's cache."""
+    """Compile a function with Numba on first use, and keep it in fe2's cache.
+
+    Only Python may call it. A kernel that another one calls is optimised twice, and the process
+    that compiles it then runs a copy that rounds differently from the cached one.
+    """
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / "kernels")
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)

@@ -42,7 +42,7 @@ def _newton(x: float, p2: float, r2: float, law: Floats, clock: float, k: int) -
     return x - s2 * min(first, (level * u * v + (h * x - 1) * s) / (level * rise + h * s2 * s))
 
 
-@kernel
+@inlined
 def _advance(g: Floats, old: Floats, law: Floats, new: Floats) -> None:
     blocks = g.shape[1]
     for k in range(blocks):
