@@ -5,7 +5,7 @@ import pytest
 from helpers import error
 from scipy.sparse import csr_array
 
-from fe2._fem import cholesky
+from fe2._fem import cholesky, substitution
 from fe2._fem.symbolic import analyse, block_position, minimum_degree, row_length
 
 
@@ -31,7 +31,12 @@ def test_solves_in_two_stages(seed):
     cholesky.factorize(layout, values, 0, leading, 1e-12)
     cholesky.factorize(layout, values, leading, last, 1e-12)
 
-    load, x = rng.normal(size=(nodes, 2)), np.zeros(length)
-    x.reshape(-1, 2)[slot] = load
-    cholesky.solve(layout, values, x, 0, last)
-    assert error(x.reshape(-1, 2)[slot].ravel(), np.linalg.solve(matrix, load.ravel())) < 1e-11
+    loads, four = rng.normal(size=(2 * nodes, 4)), np.zeros((length, 4))
+    unknown = (2 * slot[:, None] + [0, 1]).ravel()
+    four[unknown] = loads
+    one, expected = four[:, 0].copy(), np.linalg.solve(matrix, loads)
+    substitution.forward(layout, values, one, 0, last)
+    substitution.backward(layout, values, one, 0, last)
+    substitution.forward_four(layout, values, four, 0, last)
+    substitution.backward_four(layout, values, four, 0, last)
+    assert error(one[unknown], expected[:, 0]) < 1e-11 and error(four[unknown], expected) < 1e-11

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from helpers import (
     CASES,
+    LAYERS,
     PULLED,
     ROOT,
     SHEARED,
@@ -28,6 +29,8 @@ from helpers import (
 )
 
 import fe2
+from fe2._cell import compiled
+from fe2._runs.recording import Recorder
 
 
 def frames(series):
@@ -138,6 +141,33 @@ def finished(cli, tmp_path):
 def test_a_changed_case_does_not_resume(refused, finished, old, new, part):
     finished.write_text(finished.read_text().replace(old, new))
     refused(["run", finished, "-o", "out", "--resume"], "changed", part)
+
+
+def test_a_cell_that_is_meshed_differently_does_not_resume(tmp_path):
+    cell = coarse_cell()
+    fe2.solve_structure(grid(1, 1), cell, SHEARED, [1], output=tmp_path)
+    other = fe2.Cell(fe2.layered_mesh(**LAYERS, size=0.3), cell.phases)
+    other.describe = cell.describe
+    with pytest.raises(fe2.InputError, match="changed in cell meshes since"):
+        fe2.solve_structure(grid(1, 1), other, SHEARED, [1], output=tmp_path, resume=True)
+
+
+def test_a_run_resumes_with_its_cells_unknowns_in_another_order(tmp_path, monkeypatch):
+    def solve(**options):
+        factors = [1, 0.9, 0.8, 1.2]
+        return fe2.solve_structure(grid(2, 1), coarse_cell(), SHEARED, factors, **options)
+
+    def stopping(recorder):
+        record(recorder)
+        raise KeyboardInterrupt
+
+    whole, record = solve(), Recorder.record
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Recorder, "record", stopping)
+        solve(output=tmp_path)
+    monkeypatch.setattr(compiled, "minimum_degree", lambda graph: np.arange(graph.shape[0]))
+    resumed = solve(output=tmp_path, resume=True)
+    assert reaction_error(resumed.reactions["top"], whole.reactions["top"]) < 1e-7
 
 
 @pytest.mark.parametrize("pattern", ["index*", "step*"])

@@ -9,6 +9,7 @@ from helpers import ROOT, error, reaction_error, read_csv
 import fe2
 import surrogate
 from surrogate._data.families import create_member
+from surrogate._data.generation import Recipe
 
 STORED = ROOT / "tests/stored"
 
@@ -28,6 +29,25 @@ def test_model(network):
     material = model.material(create_member("j2", data.descriptors[0]))
     expected = json.loads((STORED / "model-1.json").read_text())[network]
     assert error(fe2.solve_point(material, data.strain[0]).stress[-1], expected) < 1e-9
+
+
+def test_data_set_journal(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "journal-1", tmp_path / "d.h5.partial")
+    solved, solve = [], Recipe.solve
+    monkeypatch.setattr(Recipe, "solve", lambda self, i: solved.append(i) or solve(self, i))
+    data = surrogate.generate_dataset("j2", tmp_path / "d.h5", count=4, seed=11)
+    assert solved == [1, 2, 3]
+    assert error(data.stress, surrogate.load_dataset(STORED / "dataset-1.h5").stress) < 1e-10
+
+
+def test_training_checkpoint(tmp_path, capsys):
+    shutil.copy(STORED / "training-1.safetensors", tmp_path / "m.partial")
+    data, options = STORED / "dataset-1.h5", {"network": "paper", "units": 2, "epochs": 3}
+    resumed = surrogate.train(data, tmp_path / "m", progress=True, **options)
+    assert capsys.readouterr().err.startswith("epoch 3/3")
+    whole = surrogate.train(data, **options)
+    losses = [model.about["result"]["validation_loss"] for model in (resumed, whole)]
+    assert error(*losses) < 1e-2  # some processors train in bfloat16
 
 
 def test_checkpoint(cli, tmp_path):

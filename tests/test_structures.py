@@ -106,9 +106,43 @@ def test_the_schemes_agree_and_a_zoom_shows_its_point(boundary):
     assert error(fast.zooms[0].weight @ fast.zooms[0].stress, fast.fields.stress[point]) < 1e-8
 
 
-def test_elastic_cells_are_never_factorised():
-    result = fe2.solve_structure(grid(2, 2), coarse_cell(), SHEARED, 0.01 * CYCLE)
-    assert result.summary["cell_factorizations"] == 0 and result.reactions["top"].any()
+def test_elastic_cells_are_neither_factorised_nor_assembled():
+    cell = coarse_cell()
+    before = cell._problem.evaluations
+    result = fe2.solve_structure(grid(2, 2), cell, SHEARED, 0.01 * CYCLE)
+    assert result.summary["cell_factorizations"] == 0 and cell._problem.evaluations == before
+    assert error(result.fields.stress, result.fields.strain @ cell.elastic_stiffness) < 1e-12
+
+
+@pytest.mark.parametrize("hypothesis", ["plane_stress", "plane_strain"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_schemes_agree_as_cells_unload_and_yield_again(seed, hypothesis):
+    curve = [[0, 0.04], [0.005, 0.045], [0.03, 0.06], [1, 0.2]]
+    laws = phases(hypothesis=hypothesis)
+    laws["inclusion"] = fe2.J2(E=2.5, nu=0.33, yield_curve=curve, hypothesis=hypothesis)
+    cell = fe2.Cell(coarse_cell().mesh, laws)
+    factors = np.cumsum(np.random.default_rng(seed).normal(0.1, 0.4, 14))
+    mesh = grid(1, 1).second_order()
+    fast, nested = (
+        fe2.solve_structure(mesh, cell, SHEARED, factors, tolerance=1e-10, scheme=scheme)
+        for scheme in ("monolithic", "nested")
+    )
+    assert fast.summary["cell_factorizations"] > 0
+    assert reaction_error(fast.reactions["top"], nested.reactions["top"]) < 1e-8
+
+
+@pytest.mark.parametrize("law", [fe2.Elastic, fe2.J2])
+def test_a_subclass_of_a_law_is_not_taken_for_elastic(law):
+    class Stiffening(law):
+        def update(self, strain, state):
+            stress, tangent, state = super().update(strain, state)
+            extra = 3e4 * strain[:, :, None] ** 2 * np.eye(3)
+            return fe2.Response(stress + 1e4 * strain**3, tangent + extra, state)
+
+    phase = Stiffening(E=10, nu=0.3, **({"yield_stress": 99} if law is fe2.J2 else {}))
+    cell = fe2.Cell(grid(2, 2), {"all": phase})
+    two, one = (fe2.solve_structure(grid(2, 2), m, SHEARED, [0.5, 1]) for m in (cell, phase))
+    assert reaction_error(two.reactions["top"], one.reactions["top"]) < 1e-7
 
 
 @pytest.mark.parametrize("material", [phases()["inclusion"], coarse_cell()], ids=["law", "cell"])

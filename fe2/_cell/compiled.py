@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fe2._cell.system import Part
-from fe2._fem import assembly, cholesky
+from fe2._fem import assembly, cholesky, substitution
 from fe2._fem.symbolic import analyse, minimum_degree
 from fe2._materials.elastic import Elastic
 from fe2._materials.material import Material, State, check_response
@@ -35,7 +35,7 @@ class CompiledSystem:
         condensed, graph, order, inner = _plan(mesh, free_node, elastic)
         self._layout, slots, self._first = analyse(graph, order, inner)
         self._last, total = len(self._layout.first_slot) - 1, self._layout.first_slot[-1]
-        self._node_slot = np.append(slots, total)[free_node]
+        self.numbering = np.append(slots, total)[free_node]
         self._start = 2 * int(self._layout.first_slot[self._first])
         self._length = 2 * int(total) + 5
         self.size = self._length - 5 - self._start
@@ -51,7 +51,7 @@ class CompiledSystem:
                     chosen = (phase_of[ids] == phase) & (condensed[ids] == eliminated)
                     if not chosen.any():
                         continue
-                    nodes = self._node_slot[mesh.elements[index][chosen]]
+                    nodes = self.numbering[mesh.elements[index][chosen]]
                     group = assembly.create_group(
                         self._layout, gradient[chosen], weight[chosen], nodes
                     )
@@ -65,6 +65,7 @@ class CompiledSystem:
                     self._groups.append(group)
         self._condense(constant)
         self._x = np.zeros(self._length)
+        self._rows = _aligned_zeros(4 * self._length).reshape(-1, 4)
         self._tangents: list[Floats] = []
 
     def _condense(self, constant: list[tuple[assembly.Group, Floats]]) -> None:
@@ -78,13 +79,11 @@ class CompiledSystem:
             )
             assembly.add_coupling(group.gradient, group.weight, group.unknown, tangent, rows)
         cholesky.factorize(layout, self._factor, 0, first, self._floor)
-        columns = rows[:, :3].T.copy()
-        for column in columns:
-            cholesky.forward(layout, self._factor, column, 0, first)
-        self._inner_coupling = columns[:, : self._start].copy()
-        columns[:, -3:] -= self._inner_coupling @ self._inner_coupling.T
-        self._coupling = columns[:, self._start :].copy()
-        self._coupling[:, -5:-3] = 0
+        substitution.forward_four(layout, self._factor, rows, 0, first)
+        inner, self._coupling = rows[: self._start, :3], rows[self._start :].copy()
+        self._coupling[-3:, :3] -= inner.T @ inner
+        self._coupling[-5:-3] = 0
+        self._inner_coupling, self._columns = inner.T.copy(), self._coupling[:, :3].T.copy()
         self._changing = self._factor[layout.first_value[first] :]
         self._constant = self._changing.copy()
         self._blocks = assembly.extract_blocks(layout, self._factor, first)
@@ -94,7 +93,7 @@ class CompiledSystem:
     ) -> tuple[Floats, Floats, list[State]]:
         self._x[self._start : -5] = x
         force = np.zeros(self._length)
-        assembly.add_macro_terms(self._coupling, strain, x, force)
+        assembly.add_macro_terms(self._columns, strain, x, force)
         assembly.add_product(*self._blocks, self._x, force)
         self._tangents, new_states = [], []
         for part, group, state in zip(self.parts, self._groups, states, strict=True):
@@ -118,20 +117,34 @@ class CompiledSystem:
     def solve(self, load: Floats) -> Floats:
         x = np.zeros(self._length)
         x[self._start : -5] = load
-        cholesky.solve(self._layout, self._factor, x, self._first, self._last)
+        substitution.forward(self._layout, self._factor, x, self._first, self._last)
+        substitution.backward(self._layout, self._factor, x, self._first, self._last)
         return x[self._start : -5]
 
-    def coupling(self, transposed: bool = False) -> tuple[Floats, Floats]:
-        rows = np.zeros((self._length, 4))
+    def linearize(self, load: Floats) -> tuple[Floats, Floats, Floats]:
+        rows, free = self._rows, self._rows[self._start : -5]
+        rows[self._start :] = self._coupling
         for group, tangent in zip(self._groups, self._tangents, strict=True):
             assembly.add_coupling(group.gradient, group.weight, group.unknown, tangent, rows)
-        columns = self._coupling + rows[self._start :, :3].T
-        return columns[:, :-5], columns[:, -3:].T
+        free[:, 3], rows[-5:-3] = load, 0
+        substitution.forward_four(self._layout, self._factor, rows, self._first, self._last)
+        schur = rows[-3:, :3] - (free.T @ free)[:3, :3]
+        substitution.backward_four(self._layout, self._factor, rows, self._first, self._last)
+        return schur, np.negative(free.T[:3], order="C"), free[:, 3].copy()
+
+    def stays_elastic(self, strain: Floats, x: Floats, states: list[State]) -> bool:
+        self._x[self._start : -5] = x
+        return all(
+            part.material._stays_elastic(
+                assembly.strains(group.gradient, group.unknown, self._x, strain), state
+            )
+            for part, group, state in zip(self.parts, self._groups, states, strict=True)
+        )
 
     def nodal(self, strain: Floats, x: Floats) -> Floats:
         full = np.concatenate([-strain @ self._inner_coupling, x, np.zeros(2)])
-        cholesky.backward(self._layout, self._factor, full, 0, self._first)
-        return full.reshape(-1, 2)[self._node_slot]
+        substitution.backward(self._layout, self._factor, full, 0, self._first)
+        return full.reshape(-1, 2)[self.numbering]
 
 
 def _aligned_zeros(count: int) -> Floats:

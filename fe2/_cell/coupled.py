@@ -1,9 +1,12 @@
 """Cells that iterate together with their structure (Lange, Hütter and Kiefer's monolithic scheme).
 
-A trial moves each cell along its modes from where the last trial left it. A cell that is then in
-balance, as every elastic one is, needs no solve. Any other takes about one factorisation, and
-reports the stress that it is heading for. The structure goes on until all have settled.
+A cell that stays elastic is a sum of three stored modes, and only has yield checked. A trial moves
+any other along its modes from where the last trial left it. If it is then out of balance it takes
+about one factorisation, and reports the stress that it is heading for. The structure goes on until
+all have settled.
 """
+
+import math
 
 import numpy as np
 
@@ -15,17 +18,19 @@ from fe2._runtime.arrays import Floats
 # A cell stops once its residual has fallen to this share, and keeps its factor while an iteration
 # multiplies the residual by less than _REUSE.
 _ENOUGH = 0.03
-_REUSE = 0.5
+_REUSE = 0.3
 # A tangent serves until the strain has moved on by this share of the step.
 _DRIFT = 0.03
 
 
 class CoupledCells(NestedCells):
     def restore(self, state: State, count: int) -> None:
-        size = self._problem.system.size
-        if "guess/modes" not in state or state["guess/modes"].shape[2] != size:
-            # Single precision is enough for a predictor, and this is the largest array.
+        if "guess/stress" not in state or not self._can_use_guess(state):
+            size = self._problem.system.size
+            # A stress that is not known is NaN, and has its cell's next step solved in full.
             state = state | {
+                "guess/stress": np.where(state["peak_stress"][:, None], np.nan, np.zeros(3)),
+                # Single precision is enough for a predictor, and this is the largest array.
                 "guess/modes": np.zeros((count, 3, size), np.float32),
                 "guess/tangent": np.zeros((count, 3, 3)),
                 "guess/yielding": np.zeros(count, bool),
@@ -36,7 +41,7 @@ class CoupledCells(NestedCells):
 
     def evaluate(self, strain: Floats) -> Floats:
         stress = super().evaluate(strain)
-        self._first_trial = False
+        self._trial_state["guess/stress"][:], self._first_trial = stress, False
         return stress
 
     def commit(self) -> None:
@@ -48,19 +53,26 @@ class CoupledCells(NestedCells):
 
     def _solve(self, i: int, strain: Floats) -> Floats:
         problem, old, new = self._problem, self.state, self._trial_state
-        elastic, modes = problem.elastic, new["guess/modes"][i]
-        if self._first_trial:
-            if had_yielded := old["guess/yielding"][i]:
-                modes[:], new["guess/tangent"][i] = old["guess/modes"][i], old["guess/tangent"][i]
-            x = self._predict(i, strain, modes if had_yielded else None)
-        elif had_yielded := new["guess/yielding"][i]:
-            x = new["guess/fluctuation"][i] + (strain - new["strain"][i]).astype(np.float32) @ modes
-        else:
-            x = old["guess/fluctuation"][i] + (strain - old["strain"][i]) @ elastic.modes
-
-        drift, step = strain - self._linearized_at[i], strain - old["strain"][i]
+        elastic, modes, step = problem.elastic, new["guess/modes"][i], strain - old["strain"][i]
+        had_yielded = (old if self._first_trial else new)["guess/yielding"][i]
+        drift = strain - self._linearized_at[i]
         outdated = self._first_trial or not had_yielded or drift @ drift > _DRIFT**2 * (step @ step)
         self._load(i, strain, linearizing=outdated)
+
+        if self._first_trial or not had_yielded:
+            x = old["guess/fluctuation"][i] + step @ elastic.modes
+            stress = old["guess/stress"][i] + elastic.tangent @ step
+            if not math.isnan(stress[0]) and problem.superpose(x, stress):
+                new["guess/yielding"][i] = False
+                self._stress[i], self._tangent[i] = stress, elastic.tangent
+                return x
+        else:
+            x = new["guess/fluctuation"][i] + (strain - new["strain"][i]).astype(np.float32) @ modes
+        if self._first_trial:
+            if had_yielded:
+                modes[:], new["guess/tangent"][i] = old["guess/modes"][i], old["guess/tangent"][i]
+            x = self._predict(i, strain, modes if had_yielded else None)
+
         outcome = newton(problem, x, self._tolerance, reuse=_REUSE, enough=_ENOUGH)
         self.settled &= outcome.converged
         yielding = not (outcome.converged and problem.stayed_elastic())

@@ -9,7 +9,7 @@ from fe2._fem.assembler import Assembler
 from fe2._materials.material import Material, State
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
-from fe2._runtime.mpi import Comm, together
+from fe2._runtime.mpi import Comm, summed, together
 
 
 class DistributedSystem:
@@ -22,9 +22,9 @@ class DistributedSystem:
         comm: Comm,
     ) -> None:
         unknown = np.where(free_node[:, None] < 0, -1, 2 * free_node[:, None] + np.arange(2))
-        symmetric = all(material.symmetric for material in phases.values())
-        self._assembler = Assembler(mesh, unknown, symmetric, comm)
-        self.size = self._assembler.size
+        self._symmetric = all(material.symmetric for material in phases.values())
+        self._assembler = Assembler(mesh, unknown, self._symmetric, comm)
+        self.size, self.numbering = self._assembler.size, unknown
         points = self._assembler.points
         self._weights = mesh._weights[points]
         self._tangent = np.empty((len(points), 3, 3))
@@ -50,7 +50,8 @@ class DistributedSystem:
 
     def _integrate(self, stress: Floats) -> tuple[Floats, Floats]:
         assembler = self._assembler
-        return assembler.reduce(assembler.forces(stress)), assembler.total(self._weights @ stress)
+        integral = summed(assembler.comm, self._weights @ stress)
+        return assembler.reduce(assembler.forces(stress)), integral
 
     def factorize(self) -> None:
         self._assembler.factorize(self._tangent)
@@ -58,10 +59,19 @@ class DistributedSystem:
     def solve(self, load: Floats) -> Floats:
         return self._assembler.solve(load)
 
-    def coupling(self, transposed: bool = False) -> tuple[Floats, Floats]:
-        tangent = self._tangent.transpose(0, 2, 1) if transposed else self._tangent
+    def linearize(self, load: Floats) -> tuple[Floats, Floats, Floats]:
+        columns, direct = self._coupling(self._tangent)
+        modes = np.array([self.solve(-column) for column in columns])
+        rows = columns if self._symmetric else self._coupling(self._tangent.transpose(0, 2, 1))[0]
+        return direct + rows @ modes.T, modes, self.solve(load)
+
+    def _coupling(self, tangent: Floats) -> tuple[Floats, Floats]:
+        """The forces and the stress integral, differentiated by the strain: [3, size], [3, 3]."""
         forces, integrals = zip(*(self._integrate(tangent[:, :, k]) for k in range(3)), strict=True)
         return np.array(forces), np.array(integrals).T
+
+    def stays_elastic(self, strain: Floats, x: Floats, states: list[State]) -> bool:
+        return False
 
     def nodal(self, strain: Floats, x: Floats) -> Floats:
         return self._assembler.spread(x)

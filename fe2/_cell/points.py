@@ -13,6 +13,8 @@ from fe2._runtime.arrays import Floats
 
 # A factor is kept while an iteration with it cuts the residual to this share.
 _REUSE = 0.02
+# What it costs to see that a cell stays elastic, in evaluations.
+_CHECK_COST = 0.4
 
 
 def initial_state(problem: CellProblem, count: int) -> State:
@@ -25,6 +27,7 @@ def initial_state(problem: CellProblem, count: int) -> State:
 
 def _no_guess(problem: CellProblem, count: int) -> State:
     return {
+        "guess/numbering": np.full(count, problem.numbering),
         "guess/fluctuation": np.zeros((count, problem.system.size)),
         "guess/fluctuation_step": np.zeros((count, problem.system.size)),
         "guess/strain_step": np.zeros((count, 3)),
@@ -47,16 +50,21 @@ class NestedCells(Points):
         super().__init__(cell, count)
 
     def restore(self, state: State, count: int) -> None:
-        guess = state.get("guess/fluctuation")
-        if guess is None or guess.shape[1] != self._problem.system.size:
+        if not self._can_use_guess(state):
             state = state | _no_guess(self._problem, count)
         self.state = state
         self._trial_state = {
             key: np.zeros(values.shape, values.dtype) for key, values in state.items()
         }
+        self._trial_state["guess/numbering"][:] = self._problem.numbering
         self._stress = np.zeros((count, 3))
         self._tangent = np.tile(self._problem.elastic.tangent, (count, 1, 1))
         self.cost, self._work = np.ones(count), np.zeros(count)
+
+    def _can_use_guess(self, state: State) -> bool:
+        """Other versions of the libraries may have numbered a stored guess differently."""
+        numbering = state.get("guess/numbering")
+        return numbering is not None and bool((numbering == self._problem.numbering).all())
 
     def evaluate(self, strain: Floats) -> Floats:
         problem, self.settled = self._problem, True
@@ -69,7 +77,7 @@ class NestedCells(Points):
                 evaluations = problem.evaluations - evaluations
                 self.factorizations += factorizations
                 self.iterations += max(0, evaluations - 1)
-                self._work[i] += 3 * factorizations + evaluations
+                self._work[i] += 3 * factorizations + max(evaluations, _CHECK_COST)
         return self._stress.copy()
 
     def commit(self) -> None:

@@ -1,6 +1,7 @@
 """Equilibrium of one cell at a given macro strain, on either back end."""
 
 import math
+import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ class CellProblem:
         self.system, self._volume, self._symmetric = system, volume, symmetric
         # The norm of the boundary forces that a unit stress makes, roughly.
         self._force_per_stress = math.sqrt(volume / face_nodes) * 2
+        self.numbering = zlib.crc32(system.numbering.tobytes())
         self.factorizations = self.evaluations = 0
         self.load(
             np.zeros(3),
@@ -40,7 +42,7 @@ class CellProblem:
     ) -> None:
         """Set the next solve. `peak`, the largest stress so far, scales the residual at unloading.
 
-        If `linearizing`, every factorisation leaves its `linearization`.
+        If `linearizing`, the first solve with each factor leaves its `linearization`.
         """
         self._strain, self._committed, self._peak = strain, committed, peak
         self._linearizing = linearizing
@@ -53,29 +55,37 @@ class CellProblem:
         self.force, self.peak = force, max(self._peak, math.hypot(*self.stress.tolist()))
         return Residual(force, self.peak * self._force_per_stress)
 
+    def superpose(self, x: Floats, stress: Floats) -> bool:
+        """In place of `evaluate`, take this elastic response if no point yields under it."""
+        if not self.system.stays_elastic(self._strain, x, self._committed):
+            return False
+        self.stress, self.states = stress, self._committed
+        self.peak = max(self._peak, math.hypot(*stress.tolist()))
+        return True
+
     def factorize(self) -> None:
         self.system.factorize()
         self.factorizations += 1
-        if self._linearizing:
-            self.linearization = self._schur_complement()
+        self.linearization = None
 
     def solve(self, load: Floats) -> Floats:
-        return self.system.solve(load)
+        if not self._linearizing or self.linearization:
+            return self.system.solve(load)
+        self.linearization, solution = self._schur_complement(load)
+        return solution
 
     def linearize(self) -> Linearization:
         """The exact tangent at the last evaluation."""
         self.factorize()
-        return self.linearization or self._schur_complement()
+        return self._schur_complement(self.force)[0]
 
-    def _schur_complement(self) -> Linearization:
-        """(K_ee - K_ex K_xx^-1 K_xe) / V, by three solves.
+    def _schur_complement(self, load: Floats) -> tuple[Linearization, Floats]:
+        """(K_ee - K_ex K_xx^-1 K_xe) / V, and the solution for `load`, which rides along.
 
         With linear conditions that is D (K_bb - K_ba K_aa^-1 K_ab) D^T / V.
         """
-        columns, direct = self.system.coupling()
-        modes = np.array([self.system.solve(-column) for column in columns])
-        rows = columns if self._symmetric else self.system.coupling(transposed=True)[0]
-        return Linearization((direct + rows @ modes.T) / self._volume, modes)
+        schur, modes, solution = self.system.linearize(load)
+        return Linearization(schur / self._volume, modes), solution
 
     def balanced_stress(self, modes: Floats) -> Floats:
         """The stress once the remaining residual has relaxed, to first order, by reciprocity."""

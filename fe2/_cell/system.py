@@ -20,6 +20,8 @@ class Part(NamedTuple):
 
 class System(Protocol):
     size: int
+    numbering: Indices
+    """Decides which entry of x belongs to which node."""
     parts: list[Part]
 
     def evaluate(
@@ -32,11 +34,12 @@ class System(Protocol):
 
     def solve(self, load: Floats) -> Floats: ...
 
-    def coupling(self, transposed: bool = False) -> tuple[Floats, Floats]:
-        """The last evaluation's two results, differentiated by the strain: [3, size], [3, 3].
+    def linearize(self, load: Floats) -> tuple[Floats, Floats, Floats]:
+        """With that factor: K_ee - K_ex K_xx^-1 K_xe, the modes -K_xx^-1 K_xe [3, size], and
+        `solve(load)`. Here e is the macro strain."""
 
-        `transposed` takes every point's tangent transposed.
-        """
+    def stays_elastic(self, strain: Floats, x: Floats, states: list[State]) -> bool:
+        """True only if no point yields in this trial. It is far cheaper than an evaluation."""
 
     def nodal(self, strain: Floats, x: Floats) -> Floats:
         """The fluctuation at every node of the mesh."""

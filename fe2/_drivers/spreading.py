@@ -25,8 +25,11 @@ class SpreadPoints:
 
     def adopt(self, pieces: list[tuple[Indices, State]]) -> None:
         """Hold exactly these points, with these states."""
-        pieces = pieces or [(self.ids[:0], {k: v[:0] for k, v in self.points.state.items()})]
         self._release()
+        self._hold(pieces)
+
+    def _hold(self, pieces: list[tuple[Indices, State]]) -> None:
+        pieces = pieces or [(self.ids[:0], dict(self.points.state))]
         self.ids = np.concatenate([ids for ids, _ in pieces])
         keys = list(pieces[0][1])
         state = {key: np.concatenate([piece.pop(key) for _, piece in pieces]) for key in keys}
@@ -56,7 +59,7 @@ class SpreadPoints:
             parcels[rank] = self.ids[chosen], {k: v[chosen] for k, v in state.items()}
         del state
         staying, parcels[comm.rank] = parcels[comm.rank], None
-        self.adopt([parcel for parcel in (staying, *comm.alltoall(parcels)) if parcel])
+        self._hold([parcel for parcel in (staying, *comm.alltoall(parcels)) if parcel])
 
 
 def plan_moves(costs: list[Floats]) -> list[Indices]:

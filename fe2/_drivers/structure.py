@@ -14,7 +14,7 @@ from fe2._materials.material import Material
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import ConvergenceError
-from fe2._runtime.mpi import MPI, Comm, together
+from fe2._runtime.mpi import MPI, Comm, summed, together
 
 # With fewer unknowns each, more ranks only slow the structure's own linear algebra down.
 _UNKNOWNS_PER_RANK = 10_000
@@ -123,7 +123,7 @@ class StructureDriver:
             for region in self._busy_regions():
                 shared[region.ids] = region.points.evaluate(self._strain[region.ids])
                 shared[-1] += not region.points.settled
-        self._stress = self._sum(shared)[:-1]
+        self._stress = summed(self._comm, shared)[:-1]
         self._forces = self._agreed(self._assembler.forces(self._stress[self._assembler.points]))
         vector = self._assembler.reduce(self._forces - self._factor * self._conditions.load)
         floor = max(self.committed.peak_force, self._least_scale * abs(self._factor))
@@ -135,7 +135,7 @@ class StructureDriver:
             for region in self._busy_regions():
                 tangent[region.ids] = region.points.tangent()
         self.iterations += 1
-        self._assembler.factorize(self._sum(tangent)[self._assembler.points])
+        self._assembler.factorize(summed(self._comm, tangent)[self._assembler.points])
 
     def solve(self, load: Floats) -> Floats:
         return self._agreed(self._assembler.solve(load))
@@ -148,7 +148,7 @@ class StructureDriver:
             scalars[region.ids] = point_scalars(
                 points.material, last.stress[region.ids], points.state
             )
-        von_mises, plastic = self._sum(scalars).T
+        von_mises, plastic = summed(self._comm, scalars).T
         displacement, strain = (
             self._displacement(last.x, last.factor),
             self._strain_of(last.x, last.factor),
@@ -180,12 +180,7 @@ class StructureDriver:
     def _strain_of(self, x: Floats, factor: float) -> Floats:
         strain = np.zeros((len(self.region_of), 3))
         strain[self._assembler.points] = self._assembler.strain(self._displacement(x, factor))
-        return self._assembler.total(strain)
-
-    def _sum(self, values: Floats) -> Floats:
-        if self._comm.size > 1:
-            self._comm.Allreduce(MPI.IN_PLACE, values)
-        return values
+        return summed(self._assembler.comm, strain)
 
     def _agreed(self, values: Floats) -> Floats:
         """The first team's result, so that round-off cannot send the teams different ways."""

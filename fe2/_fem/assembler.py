@@ -5,7 +5,7 @@ import numpy as np
 from fe2._fem.linear import create_solver
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
-from fe2._runtime.mpi import MPI, Comm
+from fe2._runtime.mpi import Comm, summed
 
 
 class Assembler:
@@ -51,13 +51,7 @@ class Assembler:
         forces = np.zeros(self.unknown.shape)
         for forms, part in zip(self._forms, self._slices, strict=True):
             forms.add_forces(stress[part], forces)
-        return self.total(forces)
-
-    def total(self, values: Floats) -> Floats:
-        """The sum over the ranks, in place."""
-        if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, values)
-        return values
+        return summed(self.comm, forces)
 
     def factorize(self, tangent: Floats) -> None:
         if self.size:

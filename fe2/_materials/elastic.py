@@ -55,5 +55,8 @@ class Elastic(Isotropic):
         stiffness = self.elastic_stiffness
         return Response(strain @ stiffness, np.tile(stiffness, (len(strain), 1, 1)), state)
 
+    def _stays_elastic(self, strain: Floats, state: State) -> bool:
+        return type(self).update is Elastic.update
+
     def describe(self) -> dict[str, Any]:
         return {"type": "elastic", "hypothesis": self.hypothesis, "E": self.E, "nu": self.nu}

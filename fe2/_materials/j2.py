@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fe2._materials.elastic import Isotropic
 from fe2._materials.material import Response, State, strain_batch
-from fe2._materials.return_map import return_map
+from fe2._materials.return_map import return_map, stays_elastic
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import ConvergenceError, InputError, require_number, require_positive
 
@@ -75,6 +75,11 @@ class J2(Isotropic):
         return Response(
             stress, tangent, {"plastic_strain": plastic, "equivalent_plastic_strain": equivalent}
         )
+
+    def _stays_elastic(self, strain: Floats, state: State) -> bool:
+        history = state["plastic_strain"], state["equivalent_plastic_strain"]
+        unchanged_law = type(self).update is J2.update
+        return unchanged_law and stays_elastic(strain, *history, self._moduli, self._segments)
 
     def describe(self) -> dict[str, Any]:
         return {

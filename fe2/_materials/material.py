@@ -69,6 +69,10 @@ class Material(ABC):
     def _plastic_strain(self, state: State, count: int) -> Floats:
         return state.get("equivalent_plastic_strain", np.zeros(count))
 
+    def _stays_elastic(self, strain: Floats, state: State) -> bool:
+        """True only if `update` would keep `state`, and answer with the elastic stiffness."""
+        return False
+
     def _create_points(self, count: int, tolerance: float, nested: bool) -> "Points":
         """Points of a structure, driven in the fastest way that this material knows."""
         return Points(self, count)

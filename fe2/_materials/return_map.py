@@ -28,6 +28,14 @@ def _trial(strain: Floats, plastic: Floats, i: int, moduli: Moduli) -> tuple[flo
 
 
 @inlined
+def _segment_at(segments: Floats, equivalent: float) -> int:
+    k = 0
+    while k < len(segments) - 1 and equivalent >= segments[k + 1, 0]:
+        k += 1
+    return k
+
+
+@inlined
 def _line(segments: Floats, k: int, equivalent: float) -> tuple[float, float]:
     """The yield stress on the line of segment k, and its slope."""
     return segments[k, 1] + segments[k, 2] * (equivalent - segments[k, 0]), segments[k, 2]
@@ -69,6 +77,18 @@ def _solve_multipliers(
 
 
 @kernel
+def stays_elastic(
+    strain: Floats, plastic: Floats, equivalent: Floats, moduli: Moduli, segments: Floats
+) -> bool:
+    for i in range(len(strain)):
+        p, d, t = _trial(strain, plastic, i, moduli)
+        now, _ = _line(segments, _segment_at(segments, equivalent[i]), equivalent[i])
+        if not p * p + 3 * (d * d + t * t) <= _YIELD_MARGIN * now * now:
+            return False
+    return True
+
+
+@kernel
 def return_map(
     strain: Floats, plastic: Floats, equivalent: Floats, moduli: Moduli, segments: Floats
 ) -> tuple[bool, Floats, Floats, Floats, Floats]:
@@ -84,9 +104,7 @@ def return_map(
         p, d, t = _trial(strain, plastic, i, moduli)
         mean = bulk * (strain[i, 0] + strain[i, 1]) + p * (c / a)
         _write(stress, tangent, i, mean, d, t, bulk + c * c / a, mu)
-        k = 0
-        while k < last and equivalent[i] >= segments[k + 1, 0]:
-            k += 1
+        k = _segment_at(segments, equivalent[i])
         now, rise = _line(segments, k, equivalent[i])
         point[m], segment[m], level[m], slope[m] = i, k, now, rise
         p2[m], r2[m] = p * p, 3 * (d * d + t * t)

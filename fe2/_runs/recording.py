@@ -13,9 +13,7 @@ from fe2._files import results
 from fe2._files.checkpoint import Checkpoint
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import (
-    InputError,
-)
+from fe2._runtime.errors import InputError
 from fe2._runtime.mpi import Comm, on_root
 
 COUNTS = ("solve_seconds", "newton_iterations", "step_cuts", "cell_factorizations")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fe2._cell.cell import Cell
 from fe2._cell.fields import Fields
 from fe2._drivers.boundary import Boundary, Conditions
 from fe2._drivers.loading import from_zero
@@ -106,6 +107,8 @@ def solve_structure(
         case = {
             "mesh": _digest(mesh.points, *mesh.elements),
             "materials": [_digest(region_of), *(m.describe() for m in materials)],
+            # A built-in cell is described by its recipe, which another gmsh may mesh differently.
+            "cell meshes": [m.mesh._fingerprint() for m in materials if isinstance(m, Cell)],
             "boundaries": [
                 *columns,
                 _digest(conditions.unknown, conditions.displacement, conditions.load.astype("<f4")),

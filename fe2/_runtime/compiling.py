@@ -1,6 +1,7 @@
 """Just-in-time compilation that many ranks can share and a kill cannot wedge."""
 
 import fcntl
+import hashlib
 import os
 import tempfile
 import time
@@ -56,13 +57,21 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+@cache
+def _digest(folder: Path) -> str:
+    """Numba watches only a kernel's own file, but its helpers may be anywhere in that folder."""
+    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()[:12]
+
+
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile a function with Numba on first use, and keep it in fe2's cache.
 
     Only Python may call it. A kernel that another one calls is optimised twice, and the process
     that compiles it then runs a copy that rounds differently from the cached one.
     """
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / "kernels")
+    folder = cache_folder() / "kernels" / _digest(Path(function.__code__.co_filename).parent)
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     finally:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError, InputError
 from fe2._runtime.launcher import cores_per_rank, launched_size
 
@@ -45,7 +46,7 @@ from petsc4py import PETSc  # noqa: E402
 
 type Comm = MPI.Intracomm
 
-__all__ = ["MPI", "Comm", "PETSc", "on_root", "together", "world"]
+__all__ = ["MPI", "Comm", "PETSc", "on_root", "summed", "together", "world"]
 
 
 def world() -> Comm:
@@ -82,6 +83,13 @@ def together(comm: Comm) -> Iterator[None]:
         portable = RuntimeError(f"rank {source} failed: {error!r}")
     shared = comm.bcast(portable, root=source)
     raise error if error is not None and comm.rank == source else shared
+
+
+def summed(comm: Comm, values: Floats) -> Floats:
+    """The sum over the ranks, in place."""
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values)
+    return values
 
 
 def on_root[T](comm: Comm, task: Callable[[], T]) -> T:
