@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import fe2
+import surrogate
 from fe2._files.columns import STRAIN_COLUMNS
 from fe2._files.tables import read_table
 
@@ -83,6 +84,21 @@ def test_without_a_header_the_shear_is_as_stated(tmp_path):
 def test_doubtful_tables_are_refused(tmp_path, content, shear, message):
     with pytest.raises(fe2.InputError, match=message):
         read(tmp_path, content, shear)
+
+
+def test_stresses_in_different_units_are_refused(tmp_path):
+    def table(name, *units):
+        stresses = (f"s{c} [{unit}]" for c, unit in zip(("11", "22", "12"), units, strict=True))
+        rows = "1,1,0,0,2,0,0\n2,0,1,0,0,2,0\n3,0,0,1,0,0,1\n"
+        rows = "".join(f"{row[0]},0,0,0,0,0,0\n{row}\n" for row in rows.split())
+        (tmp_path / name).write_text(f"path,e11,e22,g12,{','.join(stresses)}\n{rows}")
+        return tmp_path / name
+
+    alike, other = table("a", "MPa", "N/mm²", "mpa"), table("b", "GPa", "GPa", "GPa")
+    assert len(surrogate.import_paths([alike, alike])) == 6
+    for files in ([alike, other], [table("c", "GPa", "GPa", "MPa")]):
+        with pytest.raises(fe2.InputError, match="in GPa and MPa"):
+            surrogate.import_paths(files)
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):

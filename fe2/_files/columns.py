@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from fe2._runtime.errors import InputError
@@ -40,11 +40,18 @@ _STRAIN_UNITS = {
     "um/m": 1e-6,
     "με": 1e-6,
 }
+_STRESS_UNITS = {
+    **{unit.lower(): unit for unit in ("Pa", "kPa", "MPa", "GPa", "psi", "ksi")},
+    "n/m2": "Pa",
+    "n/mm2": "MPa",
+    "kn/mm2": "GPa",
+}
 
 
 class Column(NamedTuple):
     position: int
     scale: float = 1.0
+    stress_unit: str = ""
 
 
 def meaning(heading: str) -> str | None:
@@ -55,14 +62,29 @@ def meaning(heading: str) -> str | None:
 
 def is_unit(text: str) -> bool:
     unit = unicodedata.normalize("NFKC", text).lower()
-    return unit in _STRAIN_UNITS or bool(
-        re.fullmatch(r"[\[(].*[\])]|[kmg]?pa|[pk]si|n/mm2|s", unit)
-    )
+    return unit in _STRAIN_UNITS | _STRESS_UNITS or bool(re.fullmatch(r"[\[(].*[\])]|s", unit))
+
+
+def _unit(heading: str) -> str:
+    found = _UNIT.search(unicodedata.normalize("NFKC", heading).lower())
+    return (found[1] or found[2] or "").strip() if found else ""
+
+
+def _stress_unit(heading: str) -> str:
+    unit = re.sub(r"[ ^]", "", _unit(heading))
+    return _STRESS_UNITS.get(unit, "")
+
+
+def common_stress_unit(units: Iterable[str]) -> str:
+    """Stresses are never converted, so all that state a unit must agree."""
+    stated = sorted(set(units) - {""})
+    if len(stated) > 1:
+        raise InputError(f"the stresses are in {' and '.join(stated)}; give all in one unit")
+    return "".join(stated)
 
 
 def _strain_scale(heading: str) -> float:
-    found = _UNIT.search(unicodedata.normalize("NFKC", heading).lower())
-    unit = (found[1] or found[2] or "").strip() if found else ""
+    unit = _unit(heading)
     if unit not in _STRAIN_UNITS:
         raise InputError(f"'{heading}' has an unknown unit; give plain strains, or [%]")
     return _STRAIN_UNITS[unit]
@@ -91,12 +113,11 @@ def by_heading(
         if name := meaning(heading):
             if name in found and name in (*wanted, "eps_xy", "shear"):
                 raise InputError(f"two columns are {name}")
-            found[name] = Column(
-                position, 1 if name.startswith(("sig", "path", "step")) else _strain_scale(heading)
-            )
+            scale = 1 if name.startswith(("sig", "path", "step")) else _strain_scale(heading)
+            found[name] = Column(position, scale, _stress_unit(heading))
     name = next((name for name in ("gamma_xy", "eps_xy", "shear") if name in found), None)
     if "gamma_xy" in wanted and name:
-        position, scale = found[name]
+        position, scale, _ = found[name]
         stated = {"gamma_xy": "engineering", "eps_xy": "tensor"}.get(name, shear)
         if stated is None:
             raise _unknown_shear(f"'{headings[position]}' could be either shear")

@@ -8,7 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fe2._files.columns import SHEARS, Column, by_heading, by_position, is_unit, meaning
+from fe2._files.columns import (
+    SHEARS,
+    Column,
+    by_heading,
+    by_position,
+    common_stress_unit,
+    is_unit,
+    meaning,
+)
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import InputError, blaming, require_choice
 from fe2._runtime.storage import PathLike, require_file
@@ -35,6 +43,7 @@ class Table(NamedTuple):
 
     values: Floats
     starts: Indices
+    stress_unit: str
 
 
 class _Row(NamedTuple):
@@ -61,8 +70,10 @@ def read_table(path: PathLike, wanted: Sequence[str], shear: str | None = None) 
                 columns = by_heading(wanted, _headings(header, rows[0]), shear)
             else:
                 columns = by_position(wanted, len(_trimmed(rows[0].cells)), shear)
+            chosen = [columns[name] for name in wanted]
+            unit = common_stress_unit(column.stress_unit for column in chosen)
         _check_widths(header, rows, columns)
-        return Table(_numbers(rows, [columns[name] for name in wanted]), _starts(rows, columns))
+        return Table(_numbers(rows, chosen), _starts(rows, columns), unit)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

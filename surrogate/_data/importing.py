@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fe2._files.columns import STRAIN_COLUMNS, STRESS_COLUMNS
-from fe2._files.tables import read_table
+from fe2._files.columns import STRAIN_COLUMNS, STRESS_COLUMNS, common_stress_unit
+from fe2._files.tables import Table, read_table
 from fe2._materials.material import HYPOTHESES
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import AccuracyWarning, InputError, require_choice, require_count
@@ -33,7 +33,9 @@ def import_paths(
     """
     require_choice("hypothesis", hypothesis, HYPOTHESES)
     files = [tables] if isinstance(tables, str | os.PathLike) else list(tables)
-    paths = [path for file in files for path in _read_paths(file, shear, rows_per_path)]
+    read = [(file, read_table(file, STRAIN_COLUMNS + STRESS_COLUMNS, shear)) for file in files]
+    common_stress_unit(table.stress_unit for _, table in read)
+    paths = [path for file, table in read for path in _split_paths(file, table, rows_per_path)]
     length = np.array([len(path) for path in paths])
     if len(paths) * length.max() > _MOST_PADDED_ROWS:
         raise InputError(
@@ -67,8 +69,8 @@ def import_paths(
     )
 
 
-def _read_paths(file: PathLike, shear: str | None, rows_per_path: int | None) -> list[Floats]:
-    values, starts = read_table(file, STRAIN_COLUMNS + STRESS_COLUMNS, shear)
+def _split_paths(file: PathLike, table: Table, rows_per_path: int | None) -> list[Floats]:
+    values, starts, _ = table
     if rows_per_path is not None:
         if len(values) % require_count("rows_per_path", rows_per_path, 10**7):
             raise InputError(
