@@ -26,7 +26,7 @@ if len(sys.argv) > 1:
         print(json.dumps(summary))
 else:
     print("unknowns  back end     ranks  factorisations  seconds  MB beyond start-up, all ranks")
-    for size in (0.055, 0.016, 0.0049):
+    for size in (0.055, 0.0149, 0.0045):
         for backend, ranks in (("compiled", 1), ("distributed", 1), ("distributed", 2)):
             run = on_ranks(ranks, __file__, size, backend)
             print(

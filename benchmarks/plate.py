@@ -11,6 +11,7 @@ from structures import plate_mesh
 
 import fe2
 
+ROUNDS = 3
 comm = fe2.world()
 
 if len(sys.argv) > 1:
@@ -26,17 +27,17 @@ if len(sys.argv) > 1:
     if comm.rank == 0:
         print(json.dumps(summary))
 else:
-    print("scheme      ranks  points  iterations  factorisations  seconds  kB/point  law only")
-    for scheme, ranks, size in (
-        ("nested", 1, "case"),
-        ("monolithic", 1, "case"),
-        ("monolithic", 2, "case"),
-        ("monolithic", 2, "large"),
-    ):
-        run = on_ranks(ranks, __file__, scheme, size)
+    kinds = [("nested", 1, "case"), ("monolithic", 1, "case"), ("monolithic", 2, "case")]
+    runs: dict[tuple[str, int, str], list[Any]] = {}
+    # The kinds take turns, so that a busy spell of the machine does not fall on one alone.
+    for scheme, ranks, size in [*kinds * ROUNDS, ("monolithic", 2, "large")]:
+        runs.setdefault((scheme, ranks, size), []).append(on_ranks(ranks, __file__, scheme, size))
+    print("scheme      ranks  points  iterations  factorisations  kB/point  law only  seconds")
+    for (scheme, ranks, _), rounds in runs.items():
+        run = min(rounds, key=lambda run: run["solve_seconds"])
         print(
             f"{scheme:11} {ranks:5}  {run['points']:6}  {run['newton_iterations']:10}  "
-            f"{run['cell_factorizations']:14}  {run['solve_seconds']:7.1f}  "
-            f"{1e3 * run['megabytes'] / run['points']:8.0f}  {run['structure_seconds']:8.2f}",
-            flush=True,
+            f"{run['cell_factorizations']:14}  {1e3 * run['megabytes'] / run['points']:8.0f}  "
+            f"{run['structure_seconds']:8.2f} ",
+            *(f"{each['solve_seconds']:.1f}" for each in rounds),
         )
