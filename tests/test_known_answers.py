@@ -1,7 +1,7 @@
 """The cases that outside solvers or prototypes have solved, through the command line."""
 
 import pytest
-from helpers import CASES, error, reaction_error, read_csv, stresses, summary
+from helpers import CASES, error, reaction_error, read_csv, run_python, stresses, summary
 
 
 @pytest.mark.parametrize(
@@ -17,9 +17,12 @@ def test_point(cli, tmp_path, name, allowed):
     assert not name.startswith("micro") or 3500 < summary(tmp_path)["dofs"] < 4500
 
 
-@pytest.mark.parametrize(("name", "allowed"), [("plate_j2", 1e-3), ("plate_fe2", 1e-2)])
-def test_structure(cli, tmp_path, name, allowed):
-    assert cli("run", CASES / f"{name}.toml", "-o", tmp_path).code == 0
+@pytest.mark.parametrize(
+    ("name", "allowed", "ranks"), [("plate_j2", 1e-3, 1), ("plate_fe2", 1e-2, 2)]
+)
+def test_structure(tmp_path, name, allowed, ranks):
+    done = run_python("-m", "fe2", "run", CASES / f"{name}.toml", "-o", tmp_path, ranks=ranks)
+    assert done.returncode == 0, done.stderr
     found, expected = read_csv(tmp_path / "reactions.csv"), read_csv(CASES / f"{name}.expected.csv")
     assert found["factor"] == pytest.approx(expected["factor"])
     assert reaction_error(found["top_fy"], expected["top_fy"]) < allowed
