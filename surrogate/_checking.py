@@ -8,7 +8,7 @@ import fe2
 from fe2._files.columns import STRAIN_COLUMNS
 from fe2._materials.approximation import Audit, History
 from fe2._runtime.arrays import Floats, Indices
-from fe2._runtime.mpi import Comm, together
+from fe2._runtime.mpi import Comm, summed, together
 from surrogate._data.paths import is_of_paper_kind
 
 _MOST_LOADED, _SAMPLED = 2, 12
@@ -49,7 +49,7 @@ def audit(
             f"surrogate: this run is unchecked, as the real material fails on its strains ({error})"
         )
         return Audit(None, None, verdict, [*warnings, verdict])
-    replays = comm.allreduce(replays)
+    replays = summed(comm, replays)
     misfit, size = (replays**2).sum(axis=(1, 3)) @ share
     own = float(np.sqrt(misfit / size)) if size else float(misfit > 0)
     # Under load control a wrong material shows in the displacements, not the stress: warn on it.
@@ -109,7 +109,8 @@ def choose_points(history: History, stiffness: Floats) -> tuple[Indices, Floats]
 def _replay(surrogate: "fe2.Material", reference: "fe2.Material", strain: Floats) -> Floats:
     """The misfit and the true stress [2, rows, 3]."""
     truth = fe2.solve_point(reference, strain, tolerance=_REPLAY_TOLERANCE).stress
-    state, predicted = surrogate.initial_state(1), np.zeros_like(truth)
+    point, predicted = surrogate._create_lone_point(_REPLAY_TOLERANCE), np.zeros_like(truth)
     for row in range(1, len(strain)):
-        predicted[row : row + 1], _, state = surrogate.update(strain[row : row + 1], state)
+        predicted[row] = point.evaluate(strain[row : row + 1])[0]
+        point.commit()
     return np.array([predicted - truth, truth])

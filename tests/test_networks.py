@@ -160,7 +160,7 @@ def test_the_swap_on_the_plate(cli, tmp_path, steps):
         )
         < 0.015
     )
-    assert run["newton_iterations"] <= 3 * run["steps"] or steps == 5
+    assert run["newton_iterations"] <= 3 * run["steps"]
     assert run["surrogate_error"] is None if steps > 15 else 0 < run["surrogate_error"] < 0.02
 
 

@@ -32,7 +32,6 @@ class CoupledCells(NestedCells):
                 "guess/stress": np.where(state["peak_stress"][:, None], np.nan, np.zeros(3)),
                 # Single precision is enough for a predictor, and this is the largest array.
                 "guess/modes": np.zeros((count, 3, size), np.float32),
-                "guess/tangent": np.zeros((count, 3, 3)),
                 "guess/yielding": np.zeros(count, bool),
             }
         super().restore(state, count)
@@ -53,35 +52,37 @@ class CoupledCells(NestedCells):
 
     def _solve(self, i: int, strain: Floats) -> Floats:
         problem, old, new = self._problem, self.state, self._trial_state
-        elastic, modes, step = problem.elastic, new["guess/modes"][i], strain - old["strain"][i]
         had_yielded = (old if self._first_trial else new)["guess/yielding"][i]
-        drift = strain - self._linearized_at[i]
-        outdated = self._first_trial or not had_yielded or drift @ drift > _DRIFT**2 * (step @ step)
+        drift, step = strain - self._linearized_at[i], strain - old["strain"][i]
+        fresh = self._first_trial or not had_yielded
+        outdated = fresh or drift @ drift > _DRIFT**2 * (step @ step)
         self._load(i, strain, linearizing=outdated)
 
-        if self._first_trial or not had_yielded:
-            x = old["guess/fluctuation"][i] + step @ elastic.modes
-            stress = old["guess/stress"][i] + elastic.tangent @ step
+        modes = new["guess/modes"][i]
+        if fresh:
+            x = old["guess/fluctuation"][i] + step @ problem.elastic.modes
+            stress = old["guess/stress"][i] + problem.elastic.tangent @ step
             if not math.isnan(stress[0]) and problem.superpose(x, stress):
-                new["guess/yielding"][i] = False
-                self._stress[i], self._tangent[i] = stress, elastic.tangent
+                self._report_elastic(i)
                 return x
         else:
             x = new["guess/fluctuation"][i] + (strain - new["strain"][i]).astype(np.float32) @ modes
         if self._first_trial:
-            if had_yielded:
-                modes[:], new["guess/tangent"][i] = old["guess/modes"][i], old["guess/tangent"][i]
-            x = self._predict(i, strain, modes if had_yielded else None)
+            # Its modes are renewed below, so the committed ones only predict.
+            x = self._predict(i, strain, old["guess/modes"][i] if had_yielded else None)
 
         outcome = newton(problem, x, self._tolerance, reuse=_REUSE, enough=_ENOUGH)
         self.settled &= outcome.converged
-        yielding = not (outcome.converged and problem.stayed_elastic())
-        new["guess/yielding"][i] = yielding
-        if not yielding:
-            self._stress[i], self._tangent[i] = problem.stress, elastic.tangent
+        if outcome.converged and problem.stayed_elastic():
+            self._report_elastic(i)
             return outcome.x
+        new["guess/yielding"][i] = True
         if outdated:  # also for a cell that was in balance at once, as a uniform one always is
-            new["guess/tangent"][i], modes[:] = problem.linearization or problem.linearize()
+            self._tangent[i], modes[:] = problem.linearization or problem.linearize()
             self._linearized_at[i] = strain
-        self._stress[i], self._tangent[i] = problem.balanced_stress(modes), new["guess/tangent"][i]
+        self._stress[i] = problem.balanced_stress(modes)
         return outcome.x
+
+    def _report_elastic(self, i: int) -> None:
+        self._trial_state["guess/yielding"][i] = False
+        self._stress[i], self._tangent[i] = self._problem.stress, self._problem.elastic.tangent

@@ -52,7 +52,7 @@ class CellProblem:
         force, integral, self.states = self.system.evaluate(self._strain, x, self._committed)
         self.evaluations += 1
         self.stress = integral / self._volume
-        self.force, self.peak = force, max(self._peak, math.hypot(*self.stress.tolist()))
+        self.force = force
         return Residual(force, self.peak * self._force_per_stress)
 
     def superpose(self, x: Floats, stress: Floats) -> bool:
@@ -60,8 +60,12 @@ class CellProblem:
         if not self.system.stays_elastic(self._strain, x, self._committed):
             return False
         self.stress, self.states = stress, self._committed
-        self.peak = max(self._peak, math.hypot(*stress.tolist()))
         return True
+
+    @property
+    def peak(self) -> float:
+        """The largest stress so far, this trial's included."""
+        return max(self._peak, math.hypot(*self.stress.tolist()))
 
     def factorize(self) -> None:
         self.system.factorize()

@@ -18,7 +18,7 @@ from fe2._runtime.compiling import inlined, kernel
 def _update(tile: Tile, u: Floats, top: int, width: int, depth: int, i: int, j: int) -> Tile:
     """tile - U[:depth, i:i+4]^T U[:depth, j:j+4]"""
     for _ in range(depth):
-        tile = minus_outer(tile, u, top + i, load(u, top + j))
+        tile = minus_outer(tile, u, top + i, 1, load(u, top + j))
         top += width
     return tile
 
@@ -29,8 +29,8 @@ def _update_two(
 ) -> tuple[Tile, Tile]:
     """The same for two tiles side by side: eight sums in flight keep the multipliers busy."""
     for _ in range(depth):
-        tile = minus_outer(tile, u, top + i, load(u, top + j))
-        other = minus_outer(other, u, top + i, load(u, top + j + 4))
+        tile = minus_outer(tile, u, top + i, 1, load(u, top + j))
+        other = minus_outer(other, u, top + i, 1, load(u, top + j + 4))
         top += width
     return tile, other
 

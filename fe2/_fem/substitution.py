@@ -4,7 +4,7 @@ import numpy as np
 
 from fe2._fem.simd import Quad, add_pairs, lane, load, load_pairs, load_splat, pack, splat, store
 from fe2._fem.symbolic import Layout
-from fe2._fem.tiles import Tile, load_tile, minus_outer, panel, substitute, zero_tile
+from fe2._fem.tiles import load_tile, minus_outer, panel, substitute, zero_tile
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.compiling import inlined, kernel
 
@@ -84,7 +84,7 @@ def forward_four(layout: Layout, u: Floats, x: Floats, first: int, last: int) ->
             low, high = _pair_of(layout.columns, listed + j // 2)
             tile = zero_tile()
             for i in range(min(j, height)):
-                tile = minus_outer(tile, u, top + i * width + j, load(x, own + 4 * i))
+                tile = minus_outer(tile, u, top + i * width + j, 1, load(x, own + 4 * i))
             tile = (
                 tile[0] + load(x, 4 * low),
                 tile[1] + load(x, 4 * low + 4),
@@ -99,16 +99,6 @@ def forward_four(layout: Layout, u: Floats, x: Floats, first: int, last: int) ->
             store(x, 4 * high + 4, tile[3])
 
 
-@inlined
-def _minus_column(tile: Tile, u: Floats, at: int, width: int, known: Quad) -> Tile:
-    return (
-        tile[0] - load_splat(u, at) * known,
-        tile[1] - load_splat(u, at + width) * known,
-        tile[2] - load_splat(u, at + 2 * width) * known,
-        tile[3] - load_splat(u, at + 3 * width) * known,
-    )
-
-
 @kernel
 def backward_four(layout: Layout, u: Floats, x: Floats, first: int, last: int) -> None:
     """`backward` for the four columns of x [unknowns, 4], in one pass over U."""
@@ -120,10 +110,10 @@ def backward_four(layout: Layout, u: Floats, x: Floats, first: int, last: int) -
             even, odd = load_tile(x, at, 4), zero_tile()
             for j in range(width - 2, i + 2, -2):
                 known = 8 * layout.columns[np.uint64(listed + j // 2)]
-                even = _minus_column(even, u, row + j, width, load(x, known))
-                odd = _minus_column(odd, u, row + j + 1, width, load(x, known + 4))
+                even = minus_outer(even, u, row + j, width, load(x, known))
+                odd = minus_outer(odd, u, row + j + 1, width, load(x, known + 4))
             tile = even[0] + odd[0], even[1] + odd[1], even[2] + odd[2], even[3] + odd[3]
             for r in range(3, -1, -1):
                 solved = tile[r] * load_splat(u, row + r * width + i + r)
                 store(x, at + 4 * r, solved)
-                tile = _minus_column(tile, u, row + i + r, width, solved)
+                tile = minus_outer(tile, u, row + i + r, width, solved)

@@ -26,12 +26,13 @@ def load_tile(u: Floats, at: int, width: int) -> Tile:
 
 
 @inlined
-def minus_outer(tile: Tile, u: Floats, left: int, right: Quad) -> Tile:
+def minus_outer(tile: Tile, u: Floats, left: int, stride: int, right: Quad) -> Tile:
+    """Less the outer product of `right` and the four values of `u` from `left`, `stride` apart."""
     return (
         tile[0] - load_splat(u, left) * right,
-        tile[1] - load_splat(u, left + 1) * right,
-        tile[2] - load_splat(u, left + 2) * right,
-        tile[3] - load_splat(u, left + 3) * right,
+        tile[1] - load_splat(u, left + stride) * right,
+        tile[2] - load_splat(u, left + 2 * stride) * right,
+        tile[3] - load_splat(u, left + 3 * stride) * right,
     )
 
 

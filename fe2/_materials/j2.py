@@ -77,9 +77,10 @@ class J2(Isotropic):
         )
 
     def _stays_elastic(self, strain: Floats, state: State) -> bool:
+        if type(self).update is not J2.update:
+            return False
         history = state["plastic_strain"], state["equivalent_plastic_strain"]
-        unchanged_law = type(self).update is J2.update
-        return unchanged_law and stays_elastic(strain, *history, self._moduli, self._segments)
+        return stays_elastic(strain, *history, self._moduli, self._segments)
 
     def describe(self) -> dict[str, Any]:
         return {
