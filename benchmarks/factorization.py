@@ -21,10 +21,12 @@ mesh, law = case.material.mesh, case.material.phases["inclusion"]
 cell = fe2.Cell(mesh, dict.fromkeys(mesh.regions, law))
 own = cell._problem.system
 
-forms = Forms(mesh.points, mesh.elements[0], fe2.world())
+forms = Forms(mesh.points, mesh.elements[0])
 values = forms.stiffness(np.tile(law.elastic_stiffness, (len(mesh._weights), 1, 1)))
 free = np.repeat(cell._free_node >= 0, 2)
-stiffness = csr_matrix(coo_array((values, forms.pattern())))[free][:, free]
+rows, columns = forms.pattern()
+places = (2 * rows[:, None] + [0, 0, 1, 1]).ravel(), (2 * columns[:, None] + [0, 1, 0, 1]).ravel()
+stiffness = csr_matrix(coo_array((values, places)))[free][:, free]
 
 
 def with_petsc(package: str, ordering: str | None) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 import fe2
 import surrogate
-from fe2._meshing.elements import determinants
+from fe2._meshing.geometry import determinants
 from surrogate._data.families import create_member, sample_descriptors
 from surrogate._data.paths import paper_path
 

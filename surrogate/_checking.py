@@ -32,7 +32,11 @@ def audit(
     replay: bool,
     comm: Comm,
 ) -> Audit:
-    warnings = [*limits.warnings, *_range_warnings(limits, history)]
+    warnings = [
+        *limits.warnings,
+        *range_warnings(limits, history.peak_strain),
+        *_path_warnings(limits, history),
+    ]
     if reference is None or not replay:
         why = "there is no cell behind this model" if reference is None else "the check was skipped"
         return Audit(None, None, f"surrogate: this run is unchecked, as {why}", warnings)
@@ -65,16 +69,18 @@ def audit(
     return Audit(field, own, verdict, warnings)
 
 
-def _range_warnings(limits: Limits, history: History) -> list[str]:
+def range_warnings(limits: Limits, peak_strain: Floats) -> list[str]:
+    if limits.strain is None:
+        return []
+    return [
+        f"{name} reaches {reached:.3g}, outside the surrogate's training range of ±{limit:.3g}"
+        for name, reached, limit in zip(STRAIN_COLUMNS, peak_strain, limits.strain, strict=True)
+        if reached > limit * (1 + 1e-6)
+    ]
+
+
+def _path_warnings(limits: Limits, history: History) -> list[str]:
     warnings = []
-    if limits.strain is not None:
-        warnings += [
-            f"{name} reaches {reached:.3g}, outside the surrogate's training range of ±{limit:.3g}"
-            for name, reached, limit in zip(
-                STRAIN_COLUMNS, history.peak_strain, limits.strain, strict=True
-            )
-            if reached > limit * (1 + 1e-6)
-        ]
     if limits.counts_steps and not (
         len(history.weight) == 1 and is_of_paper_kind(history.strain[:, 0])
     ):

@@ -1,6 +1,5 @@
 """A model's errors on data that it has not seen."""
 
-import json
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,8 @@ import numpy as np
 from fe2._files.columns import STRESS_COLUMNS
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import AccuracyWarning, InputError
-from fe2._runtime.storage import PathLike, write_whole
+from fe2._runtime.ownership import require_ours
+from fe2._runtime.storage import PathLike, write_report
 from surrogate._data.dataset import Dataset, counted_rows, load_dataset, sample_hashes
 from surrogate._matching import differences
 from surrogate._model import Model, load_model
@@ -38,8 +38,9 @@ def evaluate(
         if (loaded := size[:, k] > 0).any():
             report["components"][name] = _statistics(np.sqrt(misfit[loaded, k] / size[loaded, k]))
     if output is not None:
-        write_whole(Path(output, "evaluation.json"), json.dumps(report, indent=2) + "\n")
-        _draw(Path(output, "evaluation.png"), data, predicted, errors)
+        figures, picture = (require_ours(Path(output, f"evaluation.{e}")) for e in ("json", "png"))
+        _draw(picture, data, predicted, errors)
+        write_report(figures, report)
     return report
 
 

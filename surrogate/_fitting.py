@@ -10,7 +10,9 @@ import fe2
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import require_choice, require_count
 from fe2._runtime.mpi import MPI, Comm, on_root, together, world
+from fe2._runtime.ownership import guarding_inputs
 from fe2._runtime.storage import PathLike, require_new
+from fe2._runtime.threads import sharing_cores
 from surrogate._data.generation import generate_dataset
 from surrogate._evaluation import evaluate
 from surrogate._model import Model, load_model
@@ -21,6 +23,8 @@ _HELD_OUT = 0.1
 _BEYOND_ELASTIC, _BEYOND_PATH = 3.0, 1.5
 
 
+@sharing_cores()
+@guarding_inputs()
 def fit(
     source: "fe2.Material | fe2.PointCase | fe2.StructureCase | PathLike",
     output: PathLike,
@@ -44,11 +48,11 @@ def fit(
     require_choice("network", network, ("return-map", "lstm"))
     require_count("count", count, 10**6, least=5)
     require_count("epochs", 1 if epochs is None else epochs, 10**6)
-    file = on_root(comm, lambda: require_new(output, overwrite))
     with together(comm):
         if isinstance(source, str | os.PathLike):
             source = fe2.load_case(source, comm=MPI.COMM_SELF)
         material = _material_of(source, region)
+    file = on_root(comm, lambda: require_new(output, overwrite))
     reach = on_root(comm, lambda: _reach(source)) if max_strain is None else max_strain
     samples = file.with_name(file.name + ".samples.h5")
     data = generate_dataset(

@@ -41,7 +41,10 @@ def match(about: dict[str, Any], name: str, reference: Material | None) -> Match
             else shared_description(family, reference)
         )
         unit = _first_modulus(actual) / _first_modulus(trained)
-        for difference in differences(trained, actual, unit):
+        for difference in (
+            *_stiffness_ratios(trained, actual),
+            *differences(trained, actual, unit),
+        ):
             raise InputError(f"{name} was trained for {difference}")
     if reference is None or not about["descriptors"]:
         return Match(np.zeros(0), np.array(about["elastic_stiffness"]), unit, [])
@@ -78,6 +81,19 @@ def differences(
             yield f"{key} = {_brief(expected)}, but here it is {_brief(actual)}"
     elif trained != actual:
         yield f"{key} = {_brief(trained)}, but here it is {_brief(actual)}"
+
+
+def _stiffness_ratios(trained: dict[str, Any], actual: dict[str, Any]) -> Iterator[str]:
+    """Any unit of stress will do, so no single modulus is to blame."""
+    moduli = [
+        {name: phase["E"] for name, phase in own.get("phases", {}).items() if "E" in phase}
+        for own in (trained, actual)
+    ]
+    first, *others = sorted(moduli[0].keys() & moduli[1].keys()) or [""]
+    for other in others:
+        wanted, given = (own[first] / own[other] for own in moduli)
+        if not math.isclose(wanted, given, rel_tol=_SAME):
+            yield f"{first}.E / {other}.E = {wanted:.4g}, but here it is {given:.4g}"
 
 
 def _is_numeric(value: Any) -> bool:

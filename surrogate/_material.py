@@ -19,7 +19,7 @@ from fe2._materials.material import (
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import AccuracyWarning, require_choice, require_count
 from fe2._runtime.mpi import Comm
-from surrogate._checking import Limits, audit
+from surrogate._checking import Limits, audit, range_warnings
 from surrogate._networks.stepping import ModuleStepper, Stepper
 from surrogate._torch import nn
 
@@ -38,6 +38,7 @@ class SteppedMaterial(Approximation):
     ) -> None:
         self._stepper, self._identity, self._reference = stepper, identity, reference
         self._limits, self._stress_unit = limits, stress_unit
+        self._has_warned = False
         self.hypothesis, self.symmetric = hypothesis, stepper.symmetric
         # The first derivative loads half of PyTorch, which is start-up and not part of any solve.
         self.elastic_stiffness = self.update(np.zeros((1, 3)), self.initial_state(1)).tangent[0]
@@ -48,10 +49,12 @@ class SteppedMaterial(Approximation):
         return {"hidden": self._stepper.initial_state(count)}
 
     def update(self, strain: Floats, state: State) -> Response:
-        trial, unit = (
-            self._stepper.respond(strain_batch(strain, state), state["hidden"]),
-            self._stress_unit,
-        )
+        strain, unit = strain_batch(strain, state), self._stress_unit
+        outside = range_warnings(self._limits, np.abs(strain).max(axis=0, initial=0))
+        if outside and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(outside[0], AccuracyWarning, stacklevel=2)
+        trial = self._stepper.respond(strain, state["hidden"])
         return Response(unit * trial.stress, unit * trial.tangent(), {"hidden": trial.state})
 
     def describe(self) -> dict[str, Any]:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from fe2._materials.material import Material
-from fe2._runtime.archive import Arrays, Format
-from fe2._runtime.arrays import Floats
+from fe2._runtime.archive import Format
+from fe2._runtime.arrays import Arrays, Floats
 from fe2._runtime.errors import InputError, suggest
+from fe2._runtime.ownership import require_ours
 from fe2._runtime.storage import PathLike
 from surrogate._checking import Limits
 from surrogate._data.dataset import Dataset
@@ -18,7 +19,7 @@ from surrogate._matching import match
 from surrogate._material import SteppedMaterial
 from surrogate._networks.base import Network
 from surrogate._networks.catalogue import create_network
-from surrogate._torch import Tensor, torch
+from surrogate._torch import Tensor, own_defaults, torch
 
 _FORMAT = Format("fe2-model", 1)
 _SHIPPED = Path(__file__).parent / "models"
@@ -34,8 +35,9 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         weights = {name: values.float() for name, values in self._network.state_dict().items()}
-        _FORMAT.write(Path(path), as_arrays(weights), self.about)
+        _FORMAT.write(require_ours(Path(path)), as_arrays(weights), self.about)
 
+    @own_defaults()
     def material(self, reference: Material | None = None) -> Material:
         """The network as a material that stands for `reference`, and is checked against it.
 
@@ -55,6 +57,7 @@ class Model:
         checked = None if self.about["family"] == "imported" else reference
         return SteppedMaterial(stepper, identity, hypothesis, checked, limits, fit.stress_unit)
 
+    @own_defaults()
     def _predict(self, data: Dataset) -> Floats:
         parts = []
         for start in range(0, len(data), 128):
@@ -78,7 +81,7 @@ def load_model(model: "PathLike | Model") -> Model:
         path = shipped[str(model)]
     arrays, about = _FORMAT.read(path)
     try:
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), own_defaults():
             network = create_network(about["network"], len(about["descriptors"]), about["options"])
         network.load_state_dict(as_tensors(arrays))
     except (KeyError, RuntimeError, InputError) as error:

@@ -10,7 +10,7 @@ import numpy as np
 from fe2._files import pictures
 from fe2._runtime.errors import require_choice, require_count
 from fe2._runtime.progress import progress_bar
-from fe2._runtime.storage import require_new, write_whole
+from fe2._runtime.storage import require_new, write_report
 from surrogate._data.dataset import load_dataset
 from surrogate._evaluation import evaluate
 from surrogate._training import train
@@ -56,6 +56,7 @@ def run_study(
     """Vary one option at a time. A row has the mean path errors [seeds, tests] for one value."""
     require_choice("study", name, STUDIES)
     report = require_new(folder / f"{name}.json", overwrite)
+    picture = require_new(report.with_suffix(".png"), overwrite)
     training = load_dataset(data)[: require_count("samples", samples, 10**7)]
     test_sets = [load_dataset(test) for test in tests]
     base: Options = {"units": units, "epochs": epochs, "batch_size": 16, "learning_rate": 0.01}
@@ -79,13 +80,8 @@ def run_study(
             row["errors"] = solved[key]
             done(index)
     labels = [test.stem for test in tests]
-    write_whole(
-        report,
-        json.dumps(
-            {"base": base, "samples": len(training), "tests": labels, "rows": rows}, indent=2
-        ),
-    )
-    _draw(report.with_suffix(".png"), rows, list(varied), labels)
+    _draw(picture, rows, list(varied), labels)
+    write_report(report, {"base": base, "samples": len(training), "tests": labels, "rows": rows})
     return rows
 
 

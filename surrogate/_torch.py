@@ -4,8 +4,6 @@ import importlib.util
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fe2._runtime.launcher import cores_per_rank, launched_size
-
 if importlib.util.find_spec("torch") is None:
     raise ModuleNotFoundError(
         "surrogates need PyTorch, which is not installed. Get it with `pip install torch` "
@@ -16,10 +14,19 @@ if importlib.util.find_spec("torch") is None:
 import torch
 from torch import Tensor, nn
 
-if launched_size() > 1:
-    torch.set_num_threads(max(1, int(cores_per_rank())))
+__all__ = ["Tensor", "nn", "one_thread", "own_defaults", "torch"]
 
-__all__ = ["Tensor", "nn", "one_thread", "torch"]
+
+@contextmanager
+def own_defaults() -> Iterator[None]:
+    """PyTorch as it comes, whatever the user has set; their settings are put back afterwards."""
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
 
 
 @contextmanager

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fe2._runtime.archive import Arrays, Format, under_prefix, with_prefix
+from fe2._runtime.archive import Format, under_prefix, with_prefix
+from fe2._runtime.arrays import Arrays
 from fe2._runtime.errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -19,6 +20,8 @@ from fe2._runtime.errors import (
     require_count,
     require_positive,
 )
+from fe2._runtime.interrupts import explaining_interrupts, note_saved
+from fe2._runtime.ownership import guarding_inputs, require_ours
 from fe2._runtime.progress import say
 from fe2._runtime.storage import PathLike, require_new, versions
 from surrogate._batches import as_batch, mirrored, shuffled_batches
@@ -26,7 +29,7 @@ from surrogate._data.dataset import Dataset, load_dataset, sample_hashes
 from surrogate._model import Model, as_arrays, as_tensors, load_model
 from surrogate._networks.base import Batch, Network
 from surrogate._networks.catalogue import create_network
-from surrogate._torch import torch
+from surrogate._torch import own_defaults, torch
 
 _CHECKPOINT = Format("fe2-training-checkpoint", 1)
 _SECONDS_BETWEEN_REPORTS = 5
@@ -49,6 +52,9 @@ class _Settings:
             raise InputError(f"validation must be a share between 0 and 1, not {self.validation}")
 
 
+@own_defaults()
+@guarding_inputs()
+@explaining_interrupts()
 def train(
     data: Dataset | PathLike | Sequence[Dataset | PathLike],
     output: PathLike | None = None,
@@ -73,7 +79,9 @@ def train(
     sets = _usable_sets(data)
     family = sets[0].about["family"]
     name = network or ("paper" if family in ("j2", "layered") else "return-map")
+    earlier = None if start_from is None else load_model(start_from)
     file = None if output is None else require_new(output, overwrite)
+    checkpoint = file and require_ours(file.with_name(file.name + ".partial"))
     if family == "imported" and name != "paper":
         options = {"learns_stiffness": True} | options  # the data only give an estimate of it
     with torch.random.fork_rng(devices=[]):
@@ -92,12 +100,10 @@ def train(
     trainer = _Trainer(module, as_batch(sets), family, settings)
     about = _describe(sets, trainer.training) | {"network": name, "options": module.options}
     about["training"] = asdict(settings)
-    if start_from is not None:
-        earlier = load_model(start_from)
+    if earlier is not None:
         _start_from(module, name, earlier)
         about["started_from"] = {k: earlier.about[k] for k in ("options", "training", "result")}
         about["seen"] = sorted({*about["seen"], *earlier.about["seen"]})
-    checkpoint = file and file.with_name(file.name + ".partial")
     if checkpoint and checkpoint.exists():
         trainer.resume(checkpoint, about, overwrite)
     result = trainer.run(checkpoint, about, progress)
@@ -235,6 +241,7 @@ class _Trainer:
             arrays |= with_prefix(f"adam/{index}/", as_arrays(moments))
         header = {"about": about, "losses": self.losses, "seconds": self.seconds}
         _CHECKPOINT.write(path, arrays, header)
+        note_saved(f"Epoch {len(self.losses)} is saved in {path}. Repeat the command to go on.")
 
     def resume(self, path: Path, about: dict[str, Any], overwrite: bool) -> None:
         try:

@@ -1,5 +1,6 @@
 """Small meshes, materials and runners that the tests share."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -51,6 +52,54 @@ def grid(columns, rows, width=1.0, height=1.0, shape="quad", inclusion=None):
     sides = {"left": number[0], "right": number[-1], "bottom": number[:, 0], "top": number[:, -1]}
     edges = {name: np.column_stack([nodes[:-1], nodes[1:]]) for name, nodes in sides.items()}
     return fe2.Mesh(points, blocks, regions=regions, edges=edges)
+
+
+def box(counts, size=(1.0, 1.0, 1.0), shape="brick", inclusion=None):
+    """The same in 3D, of bricks or of six tetrahedra for each."""
+    number = np.arange(np.prod(np.add(counts, 1))).reshape(np.add(counts, 1))
+    points = np.indices(number.shape).reshape(3, -1).T * np.divide(size, counts)
+    corners = [
+        (0, 0, 0),
+        (1, 0, 0),
+        (1, 1, 0),
+        (0, 1, 0),
+        (0, 0, 1),
+        (1, 0, 1),
+        (1, 1, 1),
+        (0, 1, 1),
+    ]
+    block = np.stack(
+        [np.roll(number, np.negative(c), (0, 1, 2))[:-1, :-1, :-1].ravel() for c in corners], 1
+    )
+    if shape == "tetrahedron":
+        ring = [1, 2, 3, 7, 4, 5, 1]
+        block = block[:, [[0, *ring[i : i + 2], 6] for i in range(6)]].reshape(-1, 4)
+    regions = None
+    if inclusion:
+        inside = inclusion(*points[block].mean(axis=1).T)
+        regions = {"host": np.flatnonzero(~inside), "inclusion": np.flatnonzero(inside)}
+    names = itertools.product(range(3), (0, -1))
+    faces = ("left", "right", "bottom", "top", "back", "front")
+    sets = {
+        face: number.take(end, axis).ravel() for face, (axis, end) in zip(faces, names, strict=True)
+    }
+    return fe2.Mesh(points, [block], regions=regions, node_sets=sets)
+
+
+def random_mesh(rng, shape, order):
+    """A unit square or cube of random regions, with its inner nodes moved at random."""
+
+    def inclusion(x, *_):
+        return rng.permutation(len(x)) < len(x) // 3
+
+    if shape in ("triangle", "quad"):
+        mesh = grid(3, 3, shape=shape, inclusion=inclusion)
+    else:
+        mesh = box((2, 2, 2), shape=shape, inclusion=inclusion)
+    mesh = mesh.second_order() if order == 2 else mesh
+    inner = ((mesh.points > 1e-9) & (mesh.points < 1 - 1e-9)).all(axis=1, keepdims=True)
+    points = mesh.points + inner * rng.uniform(-0.05, 0.05, mesh.points.shape) / order**2
+    return fe2.Mesh(points, mesh.elements, regions=mesh.regions, node_sets=mesh.node_sets)
 
 
 def error(value, reference):

@@ -53,6 +53,11 @@ BAD = [
     ("plate_j2", "uy = 0.14", "uy = 0.14\ntraction = [0, 1]", ["contradicts"]),
     ("plate_j2", "[solver]", "[output]\nzoom = [[5, 0]]\n[solver]", ["zoom", "no cell"]),
     ("plate_fe2", "[solver]", "[output]\nzoom = [[50, 0]]\n[solver]", ["zoom", "outside"]),
+    ("peric", "E = 70.0", "E = 70.", ["TOML", "as in 70.0"]),
+    ("peric", "steps = 100", "", ["points need steps"]),
+    ("plate_j2", "factors = [", "factors = [nan, ", ["factors has NaN"]),
+    ("plate_j2", "[[boundary]]", "[boundary]", ["[[boundary]]"]),
+    ("plate_j2", '"plate.msh"', r'"pi\u00e8ce.msh"', ["pièce.msh"]),
     ("plate_j2", "1e-6", "0", ["solver", "tolerance"]),
 ]
 

@@ -166,7 +166,7 @@ def test_the_mesh_command(cli, tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "words"),
     [
-        ("m.inp", INP.replace("CPE4R", "C3D4"), ["line 16", "3D"]),
+        ("m.inp", INP.replace("CPE4R", "CAX4"), ["line 16", "CAX4"]),
         ("m.inp", INP.replace(" 50, 1., 1.", " 50, 1., 1., 0.3"), ["3D", "z varies"]),
         ("m.inp", INP.replace(" 7, 10, 40, 30", " 7, 10, 41, 30"), ["line 14", "node 41"]),
         ("m.inp", INP.replace(" 20, 1., 0.", " 20, 1., O."), ["line 6", "numbers"]),
@@ -179,7 +179,7 @@ def test_the_mesh_command(cli, tmp_path):
             ["loose piece"],
         ),
         ("m.inp", "*Include, input=m.inp\n", ["circle"]),
-        ("m.geo", GEO + "Extrude {0, 0, 1} { Surface{1}; }", ["3D"]),
+        ("m.geo", GEO + "Extrude {0, 0, 1} { Surface{1}; Layers{1}; Recombine; }", ["wedge"]),
         ("m.geo", GEO.replace("0.3}", "1e-6}"), ["past the limit"]),
         ("m.geo", GEO.replace("Line(5)", "Lien(5)"), ["line 5"]),
         ("m.geo", GEO.replace("Line(5)", "Liné(5)"), ["line 5"]),
@@ -196,15 +196,17 @@ def test_bad_meshes_get_one_message(refused, tmp_path, name, content, words):
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
-def test_truncated_and_solid_gmsh_files(refused, tmp_path, version):
+def test_truncated_gmsh_files_and_wedges(refused, tmp_path, version):
     text = by_gmsh(tmp_path, GEO, MshFileVersion=version).read_text()
     refused(
         ["mesh", written(tmp_path, "cut.msh", "\n".join(text.splitlines()[:60]))],
         "line 60",
         "truncated",
     )
-    solid = GEO + "Extrude {0, 0, 1} { Surface{1}; }\nPhysical Volume(1) = {1};\n"
-    refused(["mesh", by_gmsh(tmp_path, solid, MshFileVersion=version)], "3D")
+    solid = (
+        GEO + "Extrude {0, 0, 1} { Surface{1}; Layers{1}; Recombine; }\nPhysical Volume(1) = {1};\n"
+    )
+    refused(["mesh", by_gmsh(tmp_path, solid, MshFileVersion=version)], "wedge")
 
 
 @pytest.mark.parametrize("fault", ["skewed", "notched", "round"])

@@ -6,7 +6,7 @@ import pytest
 from helpers import WINDING, error, phases
 
 import fe2
-from fe2._meshing.elements import determinants
+from fe2._meshing.geometry import determinants
 from surrogate._data.families import sample_descriptors
 
 RADIUS = math.sqrt(0.15 / math.pi)

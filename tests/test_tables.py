@@ -77,6 +77,10 @@ def test_without_a_header_the_shear_is_as_stated(tmp_path):
         ("eps_xx;eps_yy;gamma_xy\n1,234;0;0\n", None, "decimals or thousands"),
         ("eps_xx;eps_yy;gamma_xy\n0,1;0;0\n0.2;0;0\n", None, "line 3.*another decimal mark"),
         (HEADER, None, "no rows"),
+        (CLEAN + "#WERT!,1,2\n", None, "line 4: '#WERT!' is not a number"),
+        (CLEAN + "eps_yy,eps_xx,gamma_xy\n" + ROWS, None, "line 4: a second header"),
+        (f"gamma_xz,{HEADER}1,1,1,1\n", None, "3D data: gamma_xz"),
+        (CLEAN + "1" * 200_000, None, "line 4 is past the limit"),
         ("eps_xx,eps_yy\n1,2\n", None, "no column gamma_xy"),
         (b"PK\x03\x04\0\0 a spreadsheet's own file", None, "save the sheet as CSV"),
     ],
@@ -106,3 +110,95 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         file.truncate(400_000_000)
     with pytest.raises(fe2.InputError, match="limit of 300 MB"):
         read_table(tmp_path / "t.csv", STRAIN_COLUMNS)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(60))
+def test_a_random_table_is_the_same_in_any_spelling(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    values = np.round(rng.uniform(-0.02, 0.02, (4, 3)), 7)
+    separator, (unit, scale) = (
+        pick(",", ";", "\t", "|", " "),
+        pick(("", 1), ("%", 100), ("um/m", 1e6)),
+    )
+    mark, quote = pick(".", "." if separator == "," else ","), pick("", '"')
+    names = pick(
+        STRAIN_COLUMNS, ("LE11", "LE22", "LE12"), ("EXX", "EYY", "GXY"), ("εxx", "εyy", "γxy")
+    )
+    where = pick("name", "above", "below", "comment") if unit else ""
+    rows = [
+        [f"{step}", *(f"{v * scale:.7{pick('e', 'f')}}".replace(".", mark) for v in row)]
+        for step, row in enumerate(values)
+    ]
+    rows = [
+        ["Step", *(name + f"[{unit}]" * (where == "name") for name in names)],
+        *rows[:: pick(1, -1)],
+    ]
+    if where not in ("", "name"):
+        rows.insert(where != "above", ["-", *[pick(unit, f"({unit})")] * 3])
+    order = rng.permutation(4)
+    lines = [separator.join(quote + row[i] + quote for i in order) for row in rows]
+    lines[1] = "# " * (where == "comment") + lines[1]
+    text = pick("", "Test 7\n\n", "# a remark\n") + "\n".join(lines) + pick("", "\n", "\n\n")
+    content = text.replace("\n", pick("\n", "\r\n", "\r")).encode(
+        pick("utf-8", "utf-8-sig", "utf-16")
+    )
+    assert np.allclose(read(tmp_path, content), values, rtol=1e-12, atol=0), text
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"note,{HEADER}#1 peak,0.001,-0.0025,0.004\n#2,0.5,0,0.03\n",
+        f'note,{HEADER}"two\nlines",0.001,-0.0025,0.004\n5" wide,0.5,0,0.03\n',
+        f"{HEADER}#0.2,0.2,0.2\n{ROWS}",
+        f"{HEADER}1e-6,1e-6,1e-6\n1000,-2500,4000\n500000,0,30000\n",
+        f"{HEADER}% strain,% strain,% strain\n0.1,-0.25,0.4\n50,0,3\n",
+        f"time,{HEADER}2,0.5,0,0.03\n1,0.001,-0.0025,0.004\n",
+        f"eps_zz,sig_zz,{HEADER}1,0,0.001,-0.0025,0.004\n1,0,0.5,0,0.03\n",
+    ],
+)
+def test_rows_are_told_from_remarks_and_units(tmp_path, content):
+    assert np.allclose(read(tmp_path, content), EXPECTED, rtol=1e-14, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (f"t,{HEADER}1,0.001,-0.0025,0.004\n2,0.5,0,0.03\nMean,1,1,1\nmax,2,2,2", "line 4 on"),
+        (f"t,{HEADER}1,0.001,-0.0025,0.004\nend,0.5,0,0.03\n", "line 3.*text in the numeric"),
+        (f"temperature,{HEADER}20,0.001,-0.0025,0.004\n90,0.5,0,0.03\n", "not used: temperature"),
+        (f"All strains in percent\n{CLEAN}", "says 'percent'"),
+    ],
+)
+def test_what_is_left_out_is_named(tmp_path, content, message):
+    with pytest.warns(fe2.AccuracyWarning, match=message):
+        assert read(tmp_path, content).tolist() == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("columns", "counters", "strains"),
+    [
+        ("path,step", "1,2 2,2 1,1 2,1", [3, 1, 4, 2]),
+        ("step,increment", "1,1 1,2 2,1 2,2", [1, 2, 3, 4]),
+        ("increment,step", "1,1 1,2 1,1 1,2", [1, 2, 3, 4]),
+        ("step,time", "3,0 2,0 1,0 0,0", [4, 3, 2, 1]),
+    ],
+)
+def test_rows_are_put_in_their_paths_and_their_order(tmp_path, columns, counters, strains):
+    rows = [f"{own},{n},0,0" for n, own in enumerate(counters.split(), 1)]
+    (tmp_path / "t.csv").write_text("\n".join([f"{columns},{HEADER}", *rows]))
+    table = read_table(tmp_path / "t.csv", STRAIN_COLUMNS)
+    assert table.values[:, 0].tolist() == strains
+    assert table.starts.tolist() == ([0] if columns.startswith("step") else [0, 2])
+
+
+def test_too_many_steps_are_refused_before_they_are_parsed(tmp_path):
+    (tmp_path / "t.csv").write_text(HEADER + "1,x,y\n" * 2000)
+    with pytest.raises(fe2.InputError, match="limit of 1,000 steps"):
+        read_table(tmp_path / "t.csv", STRAIN_COLUMNS, most_steps=1000)

@@ -17,14 +17,16 @@ from fe2._cell.problem import CellProblem
 from fe2._cell.system import System
 from fe2._fem.regions import check_materials
 from fe2._materials.material import Material, Points, Response, State, strain_batch
+from fe2._materials.voigt import strain_tensor
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import InputError, require_choice
+from fe2._runtime.errors import InputError, require_choice, warn
 from fe2._runtime.mpi import MPI, Comm
 
 BACKENDS = ("auto", "compiled", "distributed")
 _MOST_COMPILED_UNKNOWNS = 100_000
 _UPDATE_TOLERANCE = 1e-10
+_LARGEST_CONTRAST = 1e10
 
 
 class Cell(Material):
@@ -54,11 +56,18 @@ class Cell(Material):
         self.symmetric = all(phase.symmetric for phase in self.phases.values())
         self._frame = find_frame(mesh)
         self._free_node = number_nodes(mesh, self._frame, boundary)
+        obstacle = (
+            "phases with symmetric tangents"
+            if not self.symmetric
+            else "a mesh without constraints between nodes"
+            if mesh._ties is not None
+            else None
+        )
         if backend == "auto":
             small = mesh.points.size <= _MOST_COMPILED_UNKNOWNS
-            backend = "compiled" if small and self.symmetric else "distributed"
-        if backend == "compiled" and not self.symmetric:
-            raise InputError("the compiled back end needs phases with symmetric tangents")
+            backend = "compiled" if small and not obstacle else "distributed"
+        if backend == "compiled" and obstacle:
+            raise InputError(f"the compiled back end needs {obstacle}")
         self.backend = backend
         self._comm = comm if comm is not None and backend == "distributed" else MPI.COMM_SELF
 
@@ -70,8 +79,17 @@ class Cell(Material):
             system = CompiledSystem(*definition)
         else:
             system = DistributedSystem(*definition, self._comm)
-        face_nodes = int(self._frame.faces.any(axis=(0, 1)).sum())
-        return CellProblem(system, float(self._frame.extent.prod()), face_nodes, self.symmetric)
+        softest = min(np.abs(phase.elastic_stiffness).max() for phase in self.phases.values())
+        if self._stiffest > _LARGEST_CONTRAST * softest:
+            warn(
+                f"one phase is {self._stiffest / softest:.0e} times stiffer than another, so "
+                "round-off may show in the stress. A factor of 1e6 is as good as rigid."
+            )
+        return CellProblem(system, self._frame, self)
+
+    @cached_property
+    def _stiffest(self) -> float:
+        return max(phase._stiffest for phase in self.phases.values())
 
     @cached_property
     def elastic_stiffness(self) -> Floats:
@@ -91,9 +109,7 @@ class Cell(Material):
     def fields(self, state: State, index: int = 0) -> Fields:
         """The local fields of the cell at point `index` of `state`."""
         system, strain = self._problem.system, state["strain"][index]
-        xx, yy, shear = strain
-        position = self.mesh.points - self._frame.origin
-        displacement = position @ np.array([[xx, shear / 2], [shear / 2, yy]])
+        displacement = (self.mesh.points - self._frame.origin) @ strain_tensor(strain)
         displacement += system.nodal(strain, state["guess/fluctuation"][index])
         states = part_states(self._problem, state, index)
         pieces = [
@@ -105,7 +121,9 @@ class Cell(Material):
 
     def describe(self) -> dict[str, Any]:
         labels = zlib.crc32(self._phase_of.astype("<i4").tobytes())
-        mesh = self.mesh._recipe or {"fingerprint": f"{self.mesh._fingerprint()}-{labels:08x}"}
+        mesh = self.mesh._extras.recipe or {
+            "fingerprint": f"{self.mesh._fingerprint()}-{labels:08x}"
+        }
         return {
             "type": "cell",
             "hypothesis": self.hypothesis,

@@ -12,10 +12,11 @@ from scipy.sparse import csr_array
 from fe2._cell.system import Part
 from fe2._fem import assembly, cholesky, substitution
 from fe2._fem.symbolic import analyse, minimum_degree
+from fe2._materials.calling import respond
 from fe2._materials.elastic import Elastic
-from fe2._materials.material import Material, State, check_response
-from fe2._meshing.checks import components
+from fe2._materials.material import Material, State
 from fe2._meshing.mesh import Mesh
+from fe2._meshing.topology import components
 from fe2._runtime.arrays import Floats, Indices, Mask
 
 # Eliminating a region couples its whole interface: worth it up to this many blocks per node.
@@ -44,14 +45,16 @@ class CompiledSystem:
         self.parts: list[Part] = []
         self._groups: list[assembly.Group] = []
         constant = []
-        for index, (gradient, weight) in enumerate(mesh._operators):
+        for index, block in enumerate(mesh.elements):
             ids = np.arange(*mesh._starts[index : index + 2])
+            gradient = mesh._gradients[index]
+            weight = mesh._weights[np.isin(mesh._point_elements, ids)].reshape(len(ids), -1)
             for phase, (name, material) in enumerate(phases.items()):
                 for eliminated in (True, False):
                     chosen = (phase_of[ids] == phase) & (condensed[ids] == eliminated)
                     if not chosen.any():
                         continue
-                    nodes = self.numbering[mesh.elements[index][chosen]]
+                    nodes = self.numbering[block[chosen]]
                     group = assembly.create_group(
                         self._layout, gradient[chosen], weight[chosen], nodes
                     )
@@ -98,9 +101,7 @@ class CompiledSystem:
         self._tangents, new_states = [], []
         for part, group, state in zip(self.parts, self._groups, states, strict=True):
             local = assembly.strains(group.gradient, group.unknown, self._x, strain)
-            stress, tangent, new_state = part.material.update(local, state)
-            stress, tangent = (np.ascontiguousarray(a, np.float64) for a in (stress, tangent))
-            check_response(part.material, local, stress, tangent)
+            stress, tangent, new_state = respond(part.material, local, state)
             assembly.add_forces(group.gradient, group.weight, group.unknown, stress, force)
             self._tangents.append(tangent)
             new_states.append(new_state)

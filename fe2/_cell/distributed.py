@@ -5,8 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from fe2._cell.system import Part
-from fe2._fem.assembler import Assembler
+from fe2._fem.assembler import Assembler, follow
+from fe2._materials.calling import respond
 from fe2._materials.material import Material, State
+from fe2._materials.voigt import COMPONENTS
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.mpi import Comm, summed, together
@@ -21,13 +23,14 @@ class DistributedSystem:
         free_node: Indices,
         comm: Comm,
     ) -> None:
-        unknown = np.where(free_node[:, None] < 0, -1, 2 * free_node[:, None] + np.arange(2))
+        d, size = mesh.dimension, COMPONENTS[mesh.dimension]
+        unknown = np.where(free_node[:, None] < 0, -1, d * free_node[:, None] + np.arange(d))
         self._symmetric = all(material.symmetric for material in phases.values())
-        self._assembler = Assembler(mesh, unknown, self._symmetric, comm)
+        self._assembler = Assembler(mesh, follow(unknown, mesh._ties), self._symmetric, comm)
         self.size, self.numbering = self._assembler.size, unknown
         points = self._assembler.points
         self._weights = mesh._weights[points]
-        self._tangent = np.empty((len(points), 3, 3))
+        self._tangent = np.empty((len(points), size, size))
         self.parts: list[Part] = []
         self._places: list[Indices] = []
         for phase, (name, material) in enumerate(phases.items()):
@@ -44,7 +47,7 @@ class DistributedSystem:
         with together(assembler.comm):
             for index, (part, places) in enumerate(zip(self.parts, self._places, strict=True)):
                 if len(places):
-                    response = part.material.update(local[places], states[index])
+                    response = respond(part.material, local[places], states[index])
                     stress[places], self._tangent[places], new_states[index] = response
         return *self._integrate(stress), new_states
 
@@ -66,8 +69,8 @@ class DistributedSystem:
         return direct + rows @ modes.T, modes, self.solve(load)
 
     def _coupling(self, tangent: Floats) -> tuple[Floats, Floats]:
-        """The forces and the stress integral, differentiated by the strain: [3, size], [3, 3]."""
-        forces, integrals = zip(*(self._integrate(tangent[:, :, k]) for k in range(3)), strict=True)
+        """The forces and the stress integral, differentiated by each strain component."""
+        forces, integrals = zip(*map(self._integrate, tangent.transpose(2, 0, 1)), strict=True)
         return np.array(forces), np.array(integrals).T
 
     def stays_elastic(self, strain: Floats, x: Floats, states: list[State]) -> bool:

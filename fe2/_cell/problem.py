@@ -6,14 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fe2._cell.conditions import Frame
 from fe2._cell.system import System
 from fe2._fem.newton import Residual
-from fe2._materials.material import State
+from fe2._materials.calling import virgin_state
+from fe2._materials.material import Material, State
 from fe2._runtime.arrays import Floats
+
+_ROUND_OFF = 2e-15
 
 
 class Linearization(NamedTuple):
-    """The homogenised tangent, and the fluctuation per unit of each macro strain [3, size]."""
+    """The homogenised tangent, and the fluctuation per unit of each macro strain component."""
 
     tangent: Floats
     modes: Floats
@@ -22,15 +26,21 @@ class Linearization(NamedTuple):
 class CellProblem:
     """A Newton problem. After `evaluate`, `stress` and `states` belong to that trial."""
 
-    def __init__(self, system: System, volume: float, face_nodes: int, symmetric: bool) -> None:
-        self.system, self._volume, self._symmetric = system, volume, symmetric
+    def __init__(self, system: System, frame: Frame, material: Material) -> None:
+        self.system, self._symmetric = system, material.symmetric
+        self._volume, dimension = float(frame.extent.prod()), len(frame.extent)
+        side = self._volume ** (1 / dimension)
+        face_nodes = int(frame.faces.any(axis=(0, 1)).sum())
         # The norm of the boundary forces that a unit stress makes, roughly.
-        self._force_per_stress = math.sqrt(volume / face_nodes) * 2
+        self._force_per_stress = dimension * side ** (dimension - 1) / math.sqrt(face_nodes)
+        spacing = side / frame.faces.shape[2] ** (1 / dimension)
+        self._noise_per_shift = _ROUND_OFF * material._stiffest * spacing ** (dimension - 2)
+        self._spacing = spacing * math.sqrt(face_nodes)
         self.numbering = zlib.crc32(system.numbering.tobytes())
         self.factorizations = self.evaluations = 0
         self.load(
-            np.zeros(3),
-            [part.material.initial_state(len(part.points)) for part in system.parts],
+            np.zeros(material._components),
+            [virgin_state(part.material, len(part.points)) for part in system.parts],
             0.0,
         )
         self.virgin = self._committed
@@ -45,7 +55,10 @@ class CellProblem:
         If `linearizing`, the first solve with each factor leaves its `linearization`.
         """
         self._strain, self._committed, self._peak = strain, committed, peak
-        self._linearizing = linearizing
+        self._linearizing, self._macro_shift = (
+            linearizing,
+            self._spacing * math.hypot(*strain.tolist()),
+        )
         self.linearization: Linearization | None = None
 
     def evaluate(self, x: Floats) -> Residual:
@@ -53,7 +66,9 @@ class CellProblem:
         self.evaluations += 1
         self.stress = integral / self._volume
         self.force = force
-        return Residual(force, self.peak * self._force_per_stress)
+        # In a nearly rigid phase, the fluctuation cancels the macro strain but for round-off.
+        noise = self._noise_per_shift * (math.sqrt(x.dot(x)) + self._macro_shift)
+        return Residual(force, self.peak * self._force_per_stress, noise=noise)
 
     def superpose(self, x: Floats, stress: Floats) -> bool:
         """In place of `evaluate`, take this elastic response if no point yields under it."""

@@ -15,6 +15,8 @@ from typer import Exit, Option, Typer
 from fe2._cli import commands
 from fe2._cli.printing import print_text, printable, speaks
 from fe2._runtime.errors import AccuracyWarning, ConvergenceError, InputError
+from fe2._runtime.interrupts import ending_on_signals
+from fe2._runtime.ownership import guarding_inputs
 
 
 def _version(asked: bool) -> None:
@@ -61,7 +63,7 @@ def main(arguments: list[str] | None = None) -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), ending_on_signals(speaks()), guarding_inputs():
             warnings.simplefilter("always", AccuracyWarning)
             warnings.showwarning = _warn_once()
             create_app()(arguments, prog_name="fe2")

@@ -12,17 +12,14 @@ MOST_STEPS = 1_000_000
 
 
 def linear_path(points: ArrayLike, steps: int | Sequence[int]) -> Floats:
-    """Straight legs through corner `points`, which are load factors or rows of three.
+    """Straight legs through corner `points`, which are load factors or rows of components.
 
     `steps` is the number of steps in every leg, or a list with one number per leg. The path
     starts at zero, with a leg of its own if the first corner is elsewhere.
     """
     rows = np.asarray(points, dtype=object)
-    corners = from_zero(
-        finite_array(
-            "points", points, None if rows.ndim == 1 and rows.size and np.isscalar(rows[0]) else 3
-        )
-    )
+    flat = rows.ndim == 1 and rows.size and np.isscalar(rows[0])
+    corners = from_zero(finite_array("points", points, () if flat else (3, 6)))
     legs = len(corners) - 1
     counts = list(steps) if isinstance(steps, Sequence) else [steps] * legs
     if len(counts) != legs:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fe2._fem.newton import Residual, cut_steps, newton
+from fe2._fem.newton import LEAP_STIFFNESS, LONGEST_LEAP, Residual, cut_steps, newton
 from fe2._materials.material import Material
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError, InputError, require_choice
@@ -33,7 +33,12 @@ class PointDriver:
 
     def advance(self, target: Floats) -> None:
         start = self._reached
-        cut_steps(lambda part: self._step(target - (1 - part) * (target - start)), self._cut)
+
+        def attempt(part: float, leaping: bool) -> None:
+            self._leaping = leaping
+            self._step(target - (1 - part) * (target - start))
+
+        cut_steps(attempt, self._cut)
 
     def _cut(self) -> None:
         self.points.rollback()
@@ -54,19 +59,25 @@ class PointDriver:
         change = target - self.strain
         change[self._free] = 0
         missing = (target - self.stress - self._tangent @ change)[self._free]
-        outcome = newton(self, self.strain[self._free] + self.solve(missing), self._tolerance)
+        start = self.strain[self._free] + self.solve(missing)
+        outcome = newton(self, start, self._tolerance, leaping=self._leaping)
         self.iterations += len(outcome.residuals) - 1
         self._peak = max(self._peak, float(np.linalg.norm(self._trial_stress)))
 
     def evaluate(self, x: Floats) -> Residual:
         self._trial_strain = self._target.copy()
         self._trial_strain[self._free] = x
+        if self._leaping and np.abs(x - self.strain[self._free]).max() > LONGEST_LEAP:
+            raise ConvergenceError("the strains grow without bound")
         self._trial_stress = self.points.evaluate(self._trial_strain[None])[0]
         scale = max(self._peak, float(np.linalg.norm(self._trial_stress)))
-        return Residual((self._trial_stress - self._target)[self._free], scale)
+        noise = 1e-14 * self.points.material._stiffest * np.abs(self._trial_strain).max()
+        return Residual((self._trial_stress - self._target)[self._free], scale, noise=noise)
 
     def factorize(self) -> None:
         self._tangent = self.points.tangent()[0]
+        if self._leaping:
+            self._tangent = self._tangent + LEAP_STIFFNESS * self.points.material.elastic_stiffness
 
     def solve(self, load: Floats) -> Floats:
         try:

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from fe2._cell.fields import Fields, point_scalars
 from fe2._drivers.boundary import Conditions
 from fe2._drivers.spreading import SpreadPoints
-from fe2._fem.assembler import Assembler
-from fe2._fem.newton import Residual, cut_steps, newton
+from fe2._fem.assembler import Assembler, follow
+from fe2._fem.newton import LEAP_STIFFNESS, LONGEST_LEAP, Residual, cut_steps, newton
 from fe2._materials.material import Material
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
@@ -62,15 +63,18 @@ class StructureDriver:
         ]
         symmetric = all(material.symmetric for material in materials)
         team = _team(comm, mesh.points.size // _UNKNOWNS_PER_RANK)
-        self._assembler = Assembler(mesh, conditions.unknown, symmetric, team)
+        self._assembler = Assembler(mesh, follow(conditions.unknown, mesh._ties), symmetric, team)
         with together(comm):
             stiffness = np.array([material.elastic_stiffness for material in materials])
-        self._stiffness = stiffness
+        self._stiffness, self._size = stiffness, stiffness.shape[1]
+        self._leaping = False
         self._solve_elastic(stiffness[self.region_of[self._assembler.points]])
         # Residuals cannot fall below the round-off of stiffness times displacement.
         reach = np.linalg.norm(self._displacement(self._elastic_x, 1.0))
-        self._least_scale = float(1e-14 * stiffness.max() * reach / tolerance)
-        x, stress = np.zeros(self._assembler.size), np.zeros((len(self.region_of), 3))
+        spacing = mesh._weights.mean() ** ((mesh.dimension - 2) / mesh.dimension)
+        stiffest = max(material._stiffest for material in materials)
+        self._least_scale = float(1e-14 * stiffest * spacing * reach / tolerance)
+        x, stress = np.zeros(self._assembler.size), np.zeros((len(self.region_of), self._size))
         self.committed = Committed(x, x, np.zeros(mesh.points.shape), stress, stress)
         self.watched: Indices = np.zeros(0, np.int64)
         self.iterations = self.cuts = 0
@@ -85,7 +89,12 @@ class StructureDriver:
 
     def advance(self, factor: float) -> None:
         start = self.committed.factor
-        cut_steps(lambda part: self._step(factor - (1 - part) * (factor - start)), self._cut)
+
+        def attempt(part: float, leaping: bool) -> None:
+            self._leaping = leaping
+            self._step(factor - (1 - part) * (factor - start))
+
+        cut_steps(attempt, self._cut)
 
     def _cut(self) -> None:
         for region in self.regions:
@@ -97,7 +106,8 @@ class StructureDriver:
         change = factor - last.factor
         # Go on as in the last step, but start a reversal from the elastic response.
         rate = last.x_step / last.factor_step if change * last.factor_step > 0 else self._elastic_x
-        x, _, self.residuals = newton(self, last.x + change * rate, self._tolerance)
+        start = last.x + change * (self._elastic_x if self._leaping else rate)
+        x, _, self.residuals = newton(self, start, self._tolerance, leaping=self._leaping)
         self.committed = Committed(
             x,
             x - last.x,
@@ -105,7 +115,7 @@ class StructureDriver:
             self._stress,
             np.maximum(last.peak_strain, np.abs(self._strain)),
             factor,
-            change,
+            0.0 if self._leaping else change,
             max(last.peak_force, float(np.linalg.norm(self._forces))),
             [*last.watched_strain, self._strain[self.watched]],
         )
@@ -115,10 +125,11 @@ class StructureDriver:
 
     def evaluate(self, x: Floats) -> Residual:
         self._strain = self._strain_of(x, self._factor)
-        if not np.abs(self._strain).max() < _RUNAWAY_STRAIN:
+        most = self.committed.peak_strain.max() + LONGEST_LEAP if self._leaping else _RUNAWAY_STRAIN
+        if not np.abs(self._strain).max() < most:
             raise ConvergenceError("the strains grow without bound")
         # The last row counts the ranks whose points have not settled.
-        shared = np.zeros((len(self._strain) + 1, 3))
+        shared = np.zeros((len(self._strain) + 1, self._size))
         with together(self._comm):
             for region in self._busy_regions():
                 shared[region.ids] = region.points.evaluate(self._strain[region.ids])
@@ -130,12 +141,15 @@ class StructureDriver:
         return Residual(vector, max(floor, float(np.linalg.norm(self._forces))), not shared[-1, 0])
 
     def factorize(self) -> None:
-        tangent = np.zeros((len(self._strain), 3, 3))
+        tangent = np.zeros((len(self._strain), self._size, self._size))
         with together(self._comm):
             for region in self._busy_regions():
                 tangent[region.ids] = region.points.tangent()
         self.iterations += 1
-        self._assembler.factorize(summed(self._comm, tangent)[self._assembler.points])
+        tangent = summed(self._comm, tangent)
+        if self._leaping:
+            tangent += LEAP_STIFFNESS * self._stiffness[self.region_of]
+        self._assembler.factorize(tangent[self._assembler.points])
 
     def solve(self, load: Floats) -> Floats:
         return self._agreed(self._assembler.solve(load))
@@ -178,7 +192,7 @@ class StructureDriver:
         return self._assembler.spread(x) + factor * self._conditions.displacement
 
     def _strain_of(self, x: Floats, factor: float) -> Floats:
-        strain = np.zeros((len(self.region_of), 3))
+        strain = np.zeros((len(self.region_of), self._size))
         strain[self._assembler.points] = self._assembler.strain(self._displacement(x, factor))
         return summed(self._assembler.comm, strain)
 
@@ -189,8 +203,24 @@ class StructureDriver:
         return values
 
 
+def _free_teams(_: MPI.Comm, __: int, teams: dict[int, Comm]) -> None:
+    for team in teams.values():
+        team.Free()
+
+
+_TEAMS = MPI.Comm.Create_keyval(delete_fn=_free_teams)
+
+
 def _team(comm: Comm, size: int) -> Comm:
     """The ranks that share this rank's copy of the structure's own finite elements."""
     if size >= comm.size:
         return comm
-    return MPI.COMM_SELF if size <= 1 else comm.Split(comm.rank // size)  # type: ignore[return-value]
+    if size <= 1:
+        return MPI.COMM_SELF
+    # Kept with `comm` and freed with it, so that a long study never runs out of communicators.
+    if comm.Get_attr(_TEAMS) is None:
+        comm.Set_attr(_TEAMS, {})
+    teams: Any = comm.Get_attr(_TEAMS)
+    if size not in teams:
+        teams[size] = comm.Split(comm.rank // size)
+    return teams[size]

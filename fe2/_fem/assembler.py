@@ -1,64 +1,106 @@
 """A mesh partitioned by DOLFINx, and its stiffness in PETSc: the distributed machinery."""
 
 import numpy as np
+from scipy.sparse import csr_array, eye_array, kron
 
 from fe2._fem.linear import create_solver
+from fe2._materials.voigt import COMPONENTS
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.mpi import Comm, summed
 
 
+def follow(unknown: Indices, ties: csr_array | None) -> csr_array:
+    """The matrix that takes the unknowns to all nodal values.
+
+    `unknown` [nodes, dimension] numbers the free components, with -1 for held and tied ones.
+    Components that share a number move together.
+    """
+    free = np.flatnonzero(unknown.ravel() >= 0)
+    places, shape = (free, unknown.ravel()[free]), (unknown.size, unknown.max() + 1)
+    matrix = csr_array((np.ones(len(free)), places), shape=shape)
+    return matrix if ties is None else csr_array(kron(ties, eye_array(unknown.shape[1])) @ matrix)
+
+
 class Assembler:
     """Every rank holds nodal vectors whole, and point values for its own `points`.
 
-    `unknown` [nodes, 2] numbers the free components, with -1 for the held ones. Components that
-    share a number move together. That one map serves Dirichlet and periodic conditions, and
-    joins the triangles to the quadrilaterals, which DOLFINx keeps in separate meshes.
+    The one map `spreading`, from `follow`, serves supports, periodic conditions and hanging nodes,
+    and joins the triangles to the quadrilaterals, which DOLFINx keeps in separate meshes.
     """
 
-    def __init__(self, mesh: Mesh, unknown: Indices, symmetric: bool, comm: Comm) -> None:
-        from fe2._fem.forms import Forms  # loads DOLFINx
+    def __init__(self, mesh: Mesh, spreading: csr_array, symmetric: bool, comm: Comm) -> None:
+        from fe2._fem.forms import create_forms, partition  # loads DOLFINx
 
-        self.comm, self.unknown, self.size = comm, unknown, int(unknown.max()) + 1
-        self._forms = [Forms(mesh.points, block, comm) for block in mesh.elements]
-        points = []
-        for forms, start in zip(self._forms, mesh._starts, strict=False):
-            first, following = np.searchsorted(mesh._point_elements, [start, start + 1])
-            each = following - first
-            points.append((first + forms.elements[:, None] * each + np.arange(each)).ravel())
-        self.points = np.concatenate(points)
+        self.comm, self.size, self._shape = comm, spreading.shape[1], mesh.points.shape
+        self._spreading, self._reducing = spreading, spreading.T.tocsr()
+        blocks, points = [], []
+        for block, start in zip(mesh.elements, mesh._starts, strict=False):
+            if len(own := partition(mesh.points, block, comm)):
+                first, following = np.searchsorted(mesh._point_elements, [start, start + 1])
+                each = following - first
+                blocks.append(block[own])
+                points.append((first + own[:, None] * each + np.arange(each)).ravel())
+        self.points: Indices = np.concatenate([np.zeros(0, np.int64), *points])
         ends = np.cumsum([len(part) for part in points])
-        self._slices = [slice(end - len(part), end) for end, part in zip(ends, points, strict=True)]
+        slices = [slice(end - len(part), end) for end, part in zip(ends, points, strict=True)]
+        self._parts = list(zip(create_forms(mesh.points, blocks, comm), slices, strict=True))
+        thickness = mesh._thickness[mesh._point_elements[self.points]]
+        self._thickness = thickness[:, None] if mesh._thickness.max() > 1 else None
         if self.size:
-            number = np.append(unknown.ravel(), [-1, -1]).astype(np.int32)
-            patterns = zip(*(forms.pattern() for forms in self._forms), strict=True)
-            rows, columns = (np.concatenate([number[part] for part in parts]) for parts in patterns)
-            self._solver = create_solver(self.size, rows, columns, symmetric, comm)
+            self._solver = create_solver(self.size, *self._pattern(), symmetric, comm)
+
+    def _pattern(self) -> tuple[Indices, Indices]:
+        """The unknowns of each entry of the stiffness. Entries of tied nodes go to several."""
+        d, spreading = self._shape[1], self._spreading
+        pairs = [forms.pattern() for forms, _ in self._parts] or [(np.zeros(0, np.int32),) * 2]
+        rows, columns = (
+            (d * np.concatenate(nodes)[:, None] + within.astype(np.int32)).ravel()
+            for nodes, within in zip(
+                zip(*pairs, strict=True), np.divmod(np.arange(d * d), d), strict=True
+            )
+        )
+        self._expansion: tuple[Indices, Floats] | None = None
+        if np.diff(spreading.indptr).max() == 1 and (spreading.data == 1).all():
+            number = np.full(spreading.shape[0], -1, np.int32)
+            number[np.diff(spreading.indptr) > 0] = spreading.indices
+            return number[rows], number[columns]
+        by_row = spreading[rows].tocoo()
+        both = spreading[columns[by_row.row]].tocoo()
+        self._expansion = by_row.row[both.row], by_row.data[both.row] * both.data
+        return by_row.col[both.row], both.col
 
     def spread(self, x: Floats) -> Floats:
         """Unknowns as nodal values, with zero where a component is held."""
-        return np.append(x, 0.0)[self.unknown]
+        return (self._spreading @ x).reshape(self._shape)
 
     def reduce(self, nodal: Floats) -> Floats:
         """Nodal forces as forces on the unknowns."""
-        return np.bincount(self.unknown.ravel() + 1, nodal.ravel(), self.size + 1)[1:]
+        return self._reducing @ nodal.ravel()
 
     def strain(self, displacement: Floats) -> Floats:
-        return np.concatenate([forms.strain(displacement) for forms in self._forms])
+        strain = np.empty((len(self.points), COMPONENTS[self._shape[1]]))
+        for forms, part in self._parts:
+            strain[part] = forms.strain(displacement)
+        return strain
 
     def forces(self, stress: Floats) -> Floats:
         """The nodal forces of all ranks' stresses."""
-        forces = np.zeros(self.unknown.shape)
-        for forms, part in zip(self._forms, self._slices, strict=True):
+        forces = np.zeros(self._shape)
+        stress = stress if self._thickness is None else stress * self._thickness
+        for forms, part in self._parts:
             forms.add_forces(stress[part], forces)
         return summed(self.comm, forces)
 
     def factorize(self, tangent: Floats) -> None:
-        if self.size:
-            pairs = zip(self._forms, self._slices, strict=True)
-            self._solver.factorize(
-                np.concatenate([forms.stiffness(tangent[part]) for forms, part in pairs])
-            )
+        if not self.size:
+            return
+        tangent = tangent if self._thickness is None else tangent * self._thickness[..., None]
+        parts = [forms.stiffness(tangent[part]) for forms, part in self._parts]
+        values = parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts])
+        if self._expansion:
+            values = values[self._expansion[0]] * self._expansion[1]
+        self._solver.factorize(values)
 
     def solve(self, load: Floats) -> Floats:
         return self._solver.solve(load) if self.size else load.copy()

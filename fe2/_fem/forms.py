@@ -1,113 +1,156 @@
 """DOLFINx's mesh, spaces and forms for the elements of one shape."""
 
+import os
+import shlex
+import shutil
+import sysconfig
+import weakref
+from collections import deque
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fe2._meshing.elements import element_of
+from fe2._materials.voigt import AXES, COMPONENTS
+from fe2._meshing.elements import ELEMENTS, Element, element_of
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.compiling import cache_folder, compile_lock
 from fe2._runtime.fenics import basix, dolfinx, ufl
-from fe2._runtime.mpi import MPI, Comm
+from fe2._runtime.mpi import MPI, Comm, together
 
 _FEWEST_CELLS_TO_PARTITION = 20  # per rank; graph partitioners fail on less
+# Each set of DOLFINx objects holds about ten communicators, and MPICH has only 2,048.
+_MOST_ALIVE = 64
+_alive: deque[weakref.ref["Forms"]] = deque()
+
+
+def partition(points: Floats, block: Indices, comm: Comm) -> Indices:
+    """The rows of the block that DOLFINx gives to this rank."""
+    own = np.array_split(np.arange(len(block)), comm.size)[comm.rank]
+    if comm.size == 1 or len(block) < _FEWEST_CELLS_TO_PARTITION * comm.size:
+        return own
+    element = ELEMENTS[element_of(points.shape[1], block).shape, 1]
+    used, cells = np.unique(block[:, element.to_basix], return_inverse=True)
+    coordinates = np.array_split(points[used], comm.size)[comm.rank]
+    mesh = dolfinx.mesh.create_mesh(
+        comm, cells.reshape(len(block), -1)[own], _vectors(element), coordinates
+    )
+    return np.sort(mesh.topology.original_cell_index)
 
 
 class Forms:
-    """This rank's share of a block. Nodal arrays are [all nodes, 2]; the others are by point.
+    """This rank's elements, as a mesh of their own. Nodal arrays are [all nodes, dimension], and
+    the others are by point, in the order of `block`."""
 
-    `elements` are the block's rows that this rank holds. `rows` and `columns` are the entries of
-    `stiffness`, numbered 2 node + component.
-    """
+    def __init__(self, points: Floats, block: Indices) -> None:
+        self._points, self._block = points, block
+        self._objects: _Objects | None = None
 
-    def __init__(self, points: Floats, block: Indices, comm: Comm) -> None:
-        element = element_of(block)
+    @property
+    def _built(self) -> "_Objects":
+        """Made again if many other meshes have come since."""
+        if self._objects is None:
+            self._objects = _Objects(self._points, self._block)
+            _alive.append(weakref.ref(self))
+            if len(_alive) > _MOST_ALIVE and (oldest := _alive.popleft()()):
+                oldest._objects = None
+        return self._objects
+
+    def pattern(self) -> tuple[Indices, Indices]:
+        """The nodes of the row and of the column of each block of `stiffness`."""
+        own = self._built
+        return np.repeat(own.nodes, np.diff(own.matrix.indptr)), own.nodes[own.matrix.indices]
+
+    def strain(self, displacement: Floats) -> Floats:
+        own = self._built
+        own.displacement.x.array[:] = displacement[own.nodes].ravel()
+        return own.strain.eval(own.mesh, own.cells).reshape(len(own.point_dofs), -1)
+
+    def add_forces(self, stress: Floats, forces: Floats) -> None:
+        own = self._built
+        own.stress.x.array.reshape(stress.shape)[own.point_dofs] = stress
+        local = np.zeros(own.displacement.x.array.shape)
+        dolfinx.fem.assemble_vector(local, own.force)
+        forces[own.nodes] += local.reshape(len(own.nodes), -1)
+
+    def stiffness(self, tangent: Floats) -> Floats:
+        own = self._built
+        own.tangent.x.array.reshape(tangent.shape)[own.point_dofs] = tangent
+        own.matrix.data[:] = 0
+        dolfinx.fem.assemble_matrix(own.matrix, own.stiffness)
+        return own.matrix.data
+
+
+def create_forms(points: Floats, blocks: list[Indices], comm: Comm) -> list[Forms]:
+    """Built at once, so that all ranks hear if one cannot compile."""
+    with together(comm):
+        forms = [Forms(points, block) for block in blocks]
+        for own in forms:
+            own._built  # noqa: B018
+    return forms
+
+
+class _Objects:
+    def __init__(self, points: Floats, block: Indices) -> None:
+        element, fem = element_of(points.shape[1], block), dolfinx.fem
         used, cells = np.unique(block[:, element.to_basix], return_inverse=True)
-        shape = basix.ufl.element("Lagrange", element.shape, element.order, shape=(2,))
-        self._mesh = mesh = _create_mesh(points[used], cells.reshape(block.shape), shape, comm)
-        self.elements = np.asarray(mesh.topology.original_cell_index)
-        self._cells = np.arange(len(self.elements), dtype=np.int32)
-
-        fem = dolfinx.fem
-        space = fem.functionspace(mesh, shape)
-        self._displacement = fem.Function(space)
-        self._nodes = np.zeros(len(self._displacement.x.array) // 2, np.int64)
+        self.mesh = mesh = dolfinx.mesh.create_mesh(
+            MPI.COMM_SELF,
+            cells.reshape(block.shape),
+            _vectors(element),
+            points[used] - points.min(axis=0),
+        )
+        self.cells = np.argsort(mesh.topology.original_cell_index).astype(np.int32)
+        space = fem.functionspace(mesh, _vectors(element))
+        self.displacement = fem.Function(space)
+        self.nodes = np.zeros(len(used), np.int32)
         inputs = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]
-        self._nodes[space.dofmap.list] = used[inputs]
+        self.nodes[space.dofmap.list] = used[inputs]
 
-        degree = element.quadrature_degree
-        spaces = [
-            fem.functionspace(
-                mesh, basix.ufl.quadrature_element(element.shape, value_shape=value, degree=degree)
+        degree, size = element.quadrature_degree, COMPONENTS[element.dimension]
+        self.stress, self.tangent = (
+            fem.Function(
+                fem.functionspace(
+                    mesh, basix.ufl.quadrature_element(element.shape, shape, degree=degree)
+                )
             )
-            for value in ((3,), (3, 3))
-        ]
-        self._stress, self._tangent = map(fem.Function, spaces)
-        self._point_dofs = [quadrature.dofmap.list.ravel() for quadrature in spaces]
+            for shape in ((size,), (size, size))
+        )
+        self.point_dofs = self.stress.function_space.dofmap.list[self.cells].ravel()
         dx = ufl.Measure("dx", mesh, metadata={"quadrature_degree": degree})
         test, trial = _voigt(ufl.TestFunction(space)), _voigt(ufl.TrialFunction(space))
         with compile_lock():
-            options = {
-                "jit_options": {
-                    "cache_dir": _clean_cache(),
-                    "cffi_extra_compile_args": ["-O2", "-g0"],
-                }
-            }
-            self._strain = fem.Expression(
-                _voigt(self._displacement), element.quadrature()[0], MPI.COMM_SELF, **options
-            )
-            self._force, self._stiffness = fem.form(
-                [ufl.dot(self._stress, test) * dx, ufl.dot(self._tangent * trial, test) * dx],
-                jit_comm=MPI.COMM_SELF,
-                **options,
-            )
-        self._matrix = fem.create_matrix(self._stiffness)
+            options = {"cache_dir": _clean_cache(), "cffi_extra_compile_args": ["-O2", "-g0"]}
+            try:
+                self.strain = fem.Expression(
+                    _voigt(self.displacement), element.quadrature()[0], jit_options=options
+                )
+                self.force, self.stiffness = fem.form(
+                    [ufl.dot(self.stress, test) * dx, ufl.dot(self.tangent * trial, test) * dx],
+                    jit_options=options,
+                )
+            except Exception as error:  # cffi and FFCx raise several kinds
+                raise ImportError(_why_not_compiled(error)) from None
+        self.matrix = fem.create_matrix(self.stiffness)
 
-    def pattern(self) -> tuple[Indices, Indices]:
-        """The row and the column of each value of `stiffness`, as 2 node + component."""
-        matrix = self._matrix
-        # Columns can be nodes that only other ranks' cells touch; this rank adds nothing there.
-        nodes = np.append(self._nodes, -1)
-        rows: Any = np.repeat(self._nodes, np.diff(matrix.indptr))
-        columns = nodes[np.minimum(matrix.indices, len(self._nodes))]
-        return (2 * rows[:, None] + [0, 0, 1, 1]).ravel(), (
-            2 * columns[:, None] + [0, 1, 0, 1]
-        ).ravel()
 
-    def strain(self, displacement: Floats) -> Floats:
-        self._displacement.x.array[:] = displacement[self._nodes].ravel()
-        if not len(self._cells):
-            return np.zeros((0, 3))
-        return self._strain.eval(self._mesh, self._cells).reshape(-1, 3)
-
-    def add_forces(self, stress: Floats, forces: Floats) -> None:
-        self._stress.x.array.reshape(-1, 3)[self._point_dofs[0]] = stress
-        local = np.zeros(2 * len(self._nodes))
-        dolfinx.fem.assemble_vector(local, self._force)
-        forces[self._nodes] += local.reshape(-1, 2)
-
-    def stiffness(self, tangent: Floats) -> Floats:
-        self._tangent.x.array.reshape(-1, 3, 3)[self._point_dofs[1]] = tangent
-        self._matrix.data[:] = 0
-        dolfinx.fem.assemble_matrix(self._matrix, self._stiffness)
-        return self._matrix.data
+def _vectors(element: Element) -> Any:
+    return basix.ufl.element("Lagrange", element.shape, element.order, shape=(element.dimension,))
 
 
 def _voigt(u: Any) -> Any:
-    return ufl.as_vector([u[0].dx(0), u[1].dx(1), u[0].dx(1) + u[1].dx(0)])
+    axes = AXES[COMPONENTS[len(u)]]
+    return ufl.as_vector([u[i].dx(j) + u[j].dx(i) if i != j else u[i].dx(i) for i, j in axes])
 
 
-def _create_mesh(points: Floats, cells: Indices, shape: Any, comm: Comm) -> Any:
-    def keep_in_place(_: Comm, parts: int, types: Any, topology: list[Indices]) -> Any:
-        count = topology[0].size // (3 if cells.shape[1] % 3 == 0 and cells.shape[1] < 9 else 4)
-        return dolfinx.graph.adjacencylist(np.full(count, comm.rank, np.int32))._cpp_object
-
-    few = len(cells) < _FEWEST_CELLS_TO_PARTITION * comm.size
-    mine = np.array_split(cells.astype(np.int64), comm.size)[comm.rank]
-    coordinates = np.array_split(points - points.min(axis=0), comm.size)[comm.rank]
-    partitioner = keep_in_place if few and comm.size > 1 else None
-    return dolfinx.mesh.create_mesh(comm, mine, shape, coordinates, partitioner)
+def _why_not_compiled(error: Exception) -> str:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    if shutil.which(compiler) is None:
+        return f"DOLFINx needs a C compiler, and '{compiler}' is not there. Install gcc, or set CC."
+    return (
+        f"DOLFINx cannot compile its forms in {cache_folder()} ({str(error)[:200]}). It needs "
+        "Python's headers, a working C compiler and room there."
+    )
 
 
 def _clean_cache() -> Path:
@@ -116,7 +159,7 @@ def _clean_cache() -> Path:
     Under our lock, such a file can only be left from a killed process.
     """
     folder = cache_folder() / "forms"
-    for source in folder.glob("*.c"):
+    for source in folder.glob("libffcx_*.c"):
         if not source.with_suffix(".c.cached").exists():
             for leftover in folder.glob(f"{source.stem}.*"):
                 leftover.unlink(missing_ok=True)

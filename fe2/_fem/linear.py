@@ -14,6 +14,12 @@ from fe2._runtime.mpi import MPI, Comm, together
 _SMALL = 8_000
 
 
+def free_garbage(comm: Comm) -> None:
+    """Collective. petsc4py keeps the dropped objects of several ranks until it is told."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
+
+
 class DirectSolver:
     """The matrix is the sum of all ranks' entries; those with a negative index are left out."""
 
@@ -21,6 +27,7 @@ class DirectSolver:
         self, size: int, rows: Indices, columns: Indices, symmetric: bool, comm: Comm
     ) -> None:
         self._comm = comm
+        free_garbage(comm)
         self._matrix = PETSc.Mat().createAIJ((size, size), comm=comm)
         self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)

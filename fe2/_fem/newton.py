@@ -11,15 +11,23 @@ DEFAULT_TOLERANCE = 1e-8
 _MOST_FACTORIZATIONS = 30
 _MOST_ITERATIONS = 120
 _MOST_SEARCHES = 6
+_MOST_NOISE = 1e-4
 _SMALLEST_STEP = 2.0**-10
+# The share of the elastic stiffness that a driver adds to its tangent for a leap, and the
+# strain that a leap may cross.
+LEAP_STIFFNESS, LONGEST_LEAP = 1e-5, 2.0
 
 
 class Residual(NamedTuple):
-    """Out-of-balance forces, and the force that they are measured against."""
+    """Out-of-balance forces, and the force that they are measured against.
+
+    `noise` is the round-off in their norm, below which no iteration can get.
+    """
 
     vector: Floats
     scale: float
     settled: bool = True
+    noise: float = 0.0
 
 
 class Problem(Protocol):
@@ -51,12 +59,13 @@ def newton(
     *,
     reuse: float = 0.0,
     enough: float = 0.0,
+    leaping: bool = False,
 ) -> Outcome:
     """Iterate from the predictor `x` until the relative residual is below `tolerance`.
 
     A factor is kept, and improved by BFGS updates, while each iteration multiplies the residual
     by less than `reuse`. The iteration may end unconverged once the residual has fallen to
-    `enough` times the first.
+    `enough` times the first. If `leaping`, each step is searched with care, and may grow.
     """
     residual = problem.evaluate(x)
     norm = first = _norm(residual.vector)
@@ -65,11 +74,14 @@ def newton(
     factorizations, factorized = 0, False
     while True:
         history.append(norm / residual.scale if residual.scale else norm and math.inf)
-        if history[-1] <= tolerance and residual.settled:
+        lost_in_noise = norm <= residual.noise and history[-1] <= _MOST_NOISE
+        if (history[-1] <= tolerance or lost_in_noise) and residual.settled:
             return Outcome(x, True, history)
         if norm < enough * first:
             return Outcome(x, False, history)
-        if factorizations > _MOST_FACTORIZATIONS or len(history) > _MOST_ITERATIONS:
+        if (factorizations > _MOST_FACTORIZATIONS and not leaping) or len(
+            history
+        ) > _MOST_ITERATIONS:
             raise ConvergenceError(f"Newton's method stalled at a residual of {history[-1]:.1e}")
         if not factorized:
             problem.factorize()
@@ -77,7 +89,8 @@ def newton(
             updates.clear()
         before, norm_before = residual.vector, norm
         step = _direction(problem, before, updates)
-        step, x, residual, norm = _search(problem, x, step, before, norm, tolerance)
+        search = _bracket if leaping else _search
+        step, x, residual, norm = search(problem, x, step, before, norm, tolerance)
         factorized = norm < reuse * norm_before
         if factorized:
             change = residual.vector - before
@@ -124,21 +137,40 @@ def _search(
     return taken, trial, residual, norm
 
 
-def cut_steps(attempt: Callable[[float], None], on_cut: Callable[[], None]) -> None:
-    """Call `attempt(fraction)` with rising fractions of a step up to 1, halving on failure."""
-    done, size = 0.0, 1.0
+def _bracket(
+    problem: Problem, x: Floats, step: Floats, start: Floats, start_norm: float, tolerance: float
+) -> tuple[Floats, Floats, Residual, float]:
+    """Find the energy's minimum along a step of the wrong length, by growing and by halving."""
+    descent, short, long, length = -step.dot(start), 0.0, math.inf, 1.0
+    for _ in range(40):
+        taken = length * step
+        residual = problem.evaluate(x + taken)
+        norm, slope = _norm(residual.vector), step.dot(residual.vector)
+        if abs(slope) <= 0.5 * descent or descent <= 0 or norm <= tolerance * residual.scale:
+            break
+        short, long = (length, long) if slope < 0 else (short, length)
+        length = min(4 * length, (short + long) / 2)
+    return taken, x + taken, residual, norm
+
+
+def cut_steps(attempt: Callable[[float, bool], None], on_cut: Callable[[], None]) -> None:
+    """Call `attempt(fraction, leaping)` with fractions of a step up to 1, halving on failure.
+
+    If the smallest step fails too, it is tried as a leap: under load control, a yield plateau is
+    crossed in no step at all.
+    """
+    done, size, failure = 0.0, 1.0, None
     while done < 1:
         size = min(size, 1 - done)
         try:
-            attempt(done + size)
+            attempt(done + size, failure is not None)
         except ConvergenceError as error:
             on_cut()
-            size /= 2
-            if size < _SMALLEST_STEP:
+            if failure:
                 raise ConvergenceError(
                     f"no convergence beyond {done:.1%} of the step, even when it is cut to "
-                    f"1/{1 / _SMALLEST_STEP:.0f} ({error})"
+                    f"1/{1 / _SMALLEST_STEP:.0f} ({failure})"
                 ) from None
+            size, failure = (size, str(error)) if size / 2 < _SMALLEST_STEP else (size / 2, None)
         else:
-            done += size
-            size *= 2
+            done, size, failure = done + size, 2 * size, None

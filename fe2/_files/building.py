@@ -1,13 +1,13 @@
 """Materials, meshes and paths from the tables of a case file."""
 
 import difflib
-import warnings
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
 
 from fe2._cell.cell import Cell
-from fe2._drivers.loading import from_zero, linear_path
+from fe2._drivers.loading import MOST_STEPS, from_zero, linear_path
 from fe2._drivers.point import stress_controlled
 from fe2._files import schema
 from fe2._files.columns import SHEARS, STRAIN_COLUMNS, STRESS_COLUMNS
@@ -20,7 +20,7 @@ from fe2._meshing.cells import layered_mesh, void_mesh
 from fe2._meshing.mesh import Mesh
 from fe2._meshing.reading import read_mesh
 from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import AccuracyWarning, InputError, blaming, require_choice
+from fe2._runtime.errors import InputError, blaming, require_choice, warn
 from fe2._runtime.mpi import Comm, on_root
 
 
@@ -67,12 +67,15 @@ class Builder:
             raise InputError(
                 f"{key}: order must be {'1 or ' * (mesh.order == 1)}2 for this mesh, not {order}"
             )
-        if mesh._hypothesis == "plane_strain" and self.hypothesis is None:
-            warnings.warn(
+        if mesh._extras.hypothesis == "plane_strain" and self.hypothesis is None:
+            warn(
                 f"{source} has plane-strain elements, but is solved in plane stress. Set "
-                "`hypothesis` in the case to say which you mean.",
-                AccuracyWarning,
-                stacklevel=2,
+                "`hypothesis` in the case to say which you mean."
+            )
+        if mesh._thickness.max() > 1:
+            warn(
+                f"the sections of {source} differ {mesh._thickness.max():g}-fold in thickness. "
+                "That is kept, with the case's `thickness` as that of the thinnest."
             )
         return mesh.second_order() if order == 2 else mesh
 
@@ -82,9 +85,11 @@ class Builder:
             if keys.file is not None and keys.points is None and keys.steps is None:
                 wanted = [(STRESS_COLUMNS if i in free else STRAIN_COLUMNS)[i] for i in range(3)]
                 file = self._file(keys.file)
-                return from_zero(
-                    on_root(self.comm, lambda: read_table(file, wanted, keys.shear).values)
-                )
+                plane = self.hypothesis or "plane_stress"
+                read = partial(read_table, hypothesis=plane, most_steps=MOST_STEPS)
+                return from_zero(on_root(self.comm, lambda: read(file, wanted, keys.shear).values))
+            if keys.file is None and keys.points is not None and keys.steps is None:
+                raise InputError("points need steps, the number in each leg, as in steps = 20")
             if keys.file is not None or keys.points is None or keys.steps is None:
                 raise InputError("give either file, or points and steps")
             require_choice("shear", shear := keys.shear or "engineering", SHEARS)

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from fe2._drivers.structure import Committed, StructureDriver
-from fe2._runtime.archive import Arrays, Format, under_prefix, with_prefix
+from fe2._files.folder import SHARD
+from fe2._runtime.archive import Format, under_prefix, with_prefix
+from fe2._runtime.arrays import Arrays
 from fe2._runtime.errors import InputError
+from fe2._runtime.interrupts import note_saved
 from fe2._runtime.mpi import Comm, on_root, together
 
 _FORMAT = Format("fe2-checkpoint", 1)
@@ -46,11 +49,15 @@ class Checkpoint:
             _FORMAT.write(
                 self._folder / _INDEX, arrays | with_prefix("structure/", committed), about
             )
+            self._announce(step)
             for stale in self._folder.iterdir():
-                if stale.name not in {_INDEX, *shards}:
+                if SHARD.fullmatch(stale.name) and stale.name not in shards:
                     stale.unlink()
 
         on_root(comm, publish)
+
+    def _announce(self, step: int) -> None:
+        note_saved(f"Step {step} is saved in {self._folder.parent}. Go on with --resume.")
 
     def read(self, driver: StructureDriver) -> tuple[Arrays, dict[str, Any]]:
         """Put the driver in the stored state. Returns the arrays and counts given to `write`."""
@@ -75,6 +82,7 @@ class Checkpoint:
                 )
         for region in driver.regions:
             region.rebalance()
+        self._announce(about["step"])
         return arrays, about["counts"]
 
     def _read(self, name: str) -> tuple[Arrays, dict[str, Any]]:

@@ -5,10 +5,11 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
 from fe2._runtime.errors import InputError
 
-STRAIN_COLUMNS = ("eps_xx", "eps_yy", "gamma_xy")
-STRESS_COLUMNS = ("sig_xx", "sig_yy", "sig_xy")
+STRAIN_COLUMNS, STRESS_COLUMNS = STRAIN_NAMES[3], STRESS_NAMES[3]
+ORDERING = ("path", "step", "increment", "time")
 SHEARS = {"engineering": 1.0, "tensor": 2.0}
 
 _GREEK = {
@@ -17,23 +18,32 @@ _GREEK = {
     "\N{GREEK SMALL LETTER SIGMA}": "sig",
     "\N{GREEK SMALL LETTER TAU}": "tau",
 }
+_NORMAL = {"xx": "xx?|11", "yy": "yy?|22", "zz": "zz?|33"}
+_SHEAR = {"xy": "xy|12", "xz": "xz|13|zx|31", "yz": "yz|23|zy|32"}
 _PATTERNS = {
-    "eps_xx": r"(eps|epsilon|strain|e)(xx?|11)",
-    "eps_yy": r"(eps|epsilon|strain|e)(yy?|22)",
-    "gamma_xy": r"(gamma|gam|g)(xy|12)|gamma",
-    "eps_xy": r"(eps|epsilon)(xy|12)",
-    "shear": r"(strain|e)(xy|12)",  # Abaqus's E12 is engineering shear, but others' is not
-    "sig_xx": r"(sig|sigma|stress|s)(xx?|11)",
-    "sig_yy": r"(sig|sigma|stress|s)(yy?|22)",
-    "sig_xy": r"(sig|sigma|stress|s|tau)(xy|12)",
+    **{f"eps_{k}": f"(eps|epsilon|strain|e|le|ne)({v})" for k, v in _NORMAL.items()},
+    **{f"gamma_{k}": f"(gamma|gam|g|le|ne)({v})" for k, v in _SHEAR.items()},
+    **{f"eps_{k}": f"(eps|epsilon)({v})" for k, v in _SHEAR.items()},
+    # Abaqus's E12 is engineering shear, but others' is not.
+    **{f"shear_{k}": f"(strain|e)({v})" for k, v in _SHEAR.items()},
+    **{f"sig_{k}": f"(sig|sigma|stress|s)({v})" for k, v in _NORMAL.items()},
+    **{f"sig_{k}": f"(sig|sigma|stress|s|tau)({v})" for k, v in _SHEAR.items()},
     "path": r"(path|sample|curve)(id|no|number)?",
-    "step": r"step|increment",
+    "step": r"(load)?step(no|number)?",
+    "increment": r"inc|increment|frame|substep",
+    "time": r"t|(total)?time",
 }
-_UNIT = re.compile(r"[\[(](.*)[\])]|(%)")
+_PATTERNS["gamma_xy"] += "|gamma"
+_MEANINGS = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _PATTERNS.items()))
+_HARMLESS = re.compile(r"|unnamed\d*|i|n|no|nr|id|idx|index|row|(load)?factor|(von)?mises|peeq")
+_UNIT = re.compile(r"[\[(]([^\[(]*)[\])]|(%)")
 _STRAIN_UNITS = {
     **dict.fromkeys(("", "-", "1", "m/m", "mm/mm", "in/in", "unitless", "dimensionless"), 1.0),
     "%": 1e-2,
     "percent": 1e-2,
+    "% strain": 1e-2,
+    "strain": 1.0,
+    **{f"1e-{zero}{n}": 10.0**-n for n in range(2, 7) for zero in ("", "0")},
     "mm/m": 1e-3,
     "microstrain": 1e-6,
     "μm/m": 1e-6,
@@ -54,10 +64,20 @@ class Column(NamedTuple):
     stress_unit: str = ""
 
 
+def _name(heading: str) -> str:
+    name = _UNIT.sub("", unicodedata.normalize("NFKC", heading[:200]).lower())
+    name = re.sub(r"^\s*(\w+)[.:]\s*(?=\1\d\d)", "", name)  # Abaqus's reports write S.S11
+    return re.sub(r"[\W_]", "", name.translate(str.maketrans(_GREEK)))
+
+
 def meaning(heading: str) -> str | None:
-    name = _UNIT.sub("", unicodedata.normalize("NFKC", heading).lower())
-    name = re.sub(r"[\W_]", "", name.translate(str.maketrans(_GREEK)))
-    return next((key for key, pattern in _PATTERNS.items() if re.fullmatch(pattern, name)), None)
+    found = _MEANINGS.fullmatch(_name(heading))
+    return found.lastgroup if found else None
+
+
+def is_harmless(heading: str) -> bool:
+    """A column that only counts the rows, or that follows from the others."""
+    return bool(meaning(heading) or _HARMLESS.fullmatch(_name(heading)))
 
 
 def is_unit(text: str) -> bool:
@@ -66,8 +86,11 @@ def is_unit(text: str) -> bool:
 
 
 def _unit(heading: str) -> str:
-    found = _UNIT.search(unicodedata.normalize("NFKC", heading).lower())
-    return (found[1] or found[2] or "").strip() if found else ""
+    found = _UNIT.findall(unicodedata.normalize("NFKC", heading[:200]).lower())
+    units = {"".join(parts).strip() for parts in found} - {""}
+    if len(units) > 1:
+        raise InputError(f"'{heading[:200]}' has two units")
+    return "".join(units)
 
 
 def _stress_unit(heading: str) -> str:
@@ -97,40 +120,44 @@ def by_position(wanted: Sequence[str], width: int, shear: str | None) -> dict[st
             f"a table with no header must have exactly the {len(wanted)} columns "
             f"{', '.join(wanted)}, but this one has {width}. Add a header."
         )
-    if "gamma_xy" in wanted and shear is None:
+    if shear is None and any(name.startswith("gamma") for name in wanted):
         raise _unknown_shear("the table has no header")
     return {
-        n: Column(i, SHEARS[str(shear)] if n == "gamma_xy" else 1) for i, n in enumerate(wanted)
+        n: Column(i, SHEARS[str(shear)] if n.startswith("gamma") else 1)
+        for i, n in enumerate(wanted)
     }
 
 
 def by_heading(
     wanted: Sequence[str], headings: Sequence[str], shear: str | None
 ) -> dict[str, Column]:
-    """The wanted columns, and `path` and `step` if they are there."""
+    """All columns with a meaning. The wanted ones must be among them."""
     found: dict[str, Column] = {}
     for position, heading in enumerate(headings):
         if name := meaning(heading):
-            if name in found and name in (*wanted, "eps_xy", "shear"):
+            counts = name in wanted or (name[:3] != "sig" and f"gamma_{name[-2:]}" in wanted)
+            if name in found and counts:
                 raise InputError(f"two columns are {name}")
-            scale = 1 if name.startswith(("sig", "path", "step")) else _strain_scale(heading)
+            scale = 1 if name.startswith("sig") or name in ORDERING else _strain_scale(heading)
             found[name] = Column(position, scale, _stress_unit(heading))
-    name = next((name for name in ("gamma_xy", "eps_xy", "shear") if name in found), None)
-    if "gamma_xy" in wanted and name:
-        position, scale, _ = found[name]
-        stated = {"gamma_xy": "engineering", "eps_xy": "tensor"}.get(name, shear)
+    for pair in _SHEAR:
+        kinds = {f"gamma_{pair}": "engineering", f"eps_{pair}": "tensor", f"shear_{pair}": shear}
+        name = next(filter(found.__contains__, kinds), None)
+        if name is None or f"gamma_{pair}" not in wanted:
+            continue
+        (position, scale, _), stated = found[name], kinds[name]
         if stated is None:
             raise _unknown_shear(f"'{headings[position]}' could be either shear")
         if shear not in (None, stated):
             raise InputError(
                 f"'{headings[position]}' is {stated} shear, but shear is given as '{shear}'"
             )
-        found["gamma_xy"] = Column(position, scale * SHEARS[stated])
+        found[f"gamma_{pair}"] = Column(position, scale * SHEARS[stated])
     if missing := [name for name in wanted if name not in found]:
         raise InputError(
             f"there is no column {', '.join(missing)}; the header has {', '.join(headings[:20])}"
         )
-    return {name: found[name] for name in (*wanted, "path", "step") if name in found}
+    return found
 
 
 def _unknown_shear(reason: str) -> InputError:

@@ -7,25 +7,27 @@ import numpy as np
 from fe2._cell.conditions import find_frame, periodic_pairs
 from fe2._files import pictures
 from fe2._meshing.checks import place
-from fe2._meshing.elements import element_of
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.errors import InputError
 
 
 def describe_mesh(mesh: Mesh) -> list[str]:
-    shapes = ", ".join(f"{len(block)} {element_of(block).shape}s" for block in mesh.elements)
+    shapes = ", ".join(
+        f"{len(block)} {kind.shape}s"
+        for block, kind in zip(mesh.elements, mesh._kinds, strict=True)
+    )
     lines = [
         f"{len(mesh.points)} nodes, {shapes} of order {mesh.order}",
         f"from {place(mesh.points.min(axis=0))} to {place(mesh.points.max(axis=0))}",
     ]
     areas = np.bincount(mesh._point_elements, mesh._weights)
     for name, members in mesh.regions.items():
-        label = _with_number(name, mesh._region_aliases)
+        label = _with_number(mesh, "regions", name)
         lines.append(f"region {label}: {len(members)} elements, area {areas[members].sum():.6g}")
     for name, pairs in mesh.edges.items():
-        lines.append(f"edge {_with_number(name, mesh._edge_aliases)}: {len(pairs)} sides")
+        lines.append(f"edge {_with_number(mesh, 'edges', name)}: {len(pairs)} sides")
     for name, nodes in mesh.node_sets.items():
-        lines.append(f"node set {_with_number(name, mesh._edge_aliases)}: {len(nodes)} nodes")
+        lines.append(f"node set {_with_number(mesh, 'node_sets', name)}: {len(nodes)} nodes")
     try:
         periodic_pairs(mesh, find_frame(mesh))
     except InputError as error:
@@ -33,10 +35,9 @@ def describe_mesh(mesh: Mesh) -> list[str]:
     return [*lines, "periodic: yes"]
 
 
-def _with_number(name: str, aliases: dict[str, str]) -> str:
-    numbers = [
-        alias for alias, target in aliases.items() if target == name != alias and alias.isdigit()
-    ]
+def _with_number(mesh: Mesh, kind: str, name: str) -> str:
+    aliases = mesh._extras.aliases.get(kind, {}).items()
+    numbers = [k for k, target in aliases if target == name != k and k.isdigit() and int(k)]
     return f"{name} ({numbers[0]})" if numbers else name
 
 

@@ -13,9 +13,9 @@ from matplotlib.patches import Patch
 from fe2._cell.fields import Fields
 from fe2._files.columns import STRAIN_COLUMNS, STRESS_COLUMNS
 from fe2._files.results import element_means
-from fe2._meshing.elements import element_of
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats
+from fe2._runtime.ownership import require_ours
 from fe2._runtime.storage import PathLike, atomic
 
 _REGION_COLOURS = ("#c9d6e3", "#f2b880", "#a8d5ba", "#e3b5d3", "#efe39b", "#b9b4e3", "#d9c3b0")
@@ -43,19 +43,21 @@ def _fix_margins(figure: Figure, right: float, top: float, across: float) -> Non
 
 
 def save(figure: Figure, path: PathLike) -> None:
-    with atomic(Path(path), durable=False) as scratch:
-        figure.savefig(scratch, dpi=100, pil_kwargs={"compress_level": 3})
+    with atomic(require_ours(Path(path)), durable=False) as scratch:
+        figure.savefig(
+            scratch, dpi=100, metadata={"Software": "fe2"}, pil_kwargs={"compress_level": 3}
+        )
 
 
 def literal(text: str) -> str:
     """A user's text, kept from being read as a formula or as a hidden legend entry."""
+    text = "".join(c if c.isprintable() else " " for c in text)
     return text.replace("$", r"\$").replace("_", " _", text.startswith("_"))
 
 
 def _polygons(mesh: Mesh) -> list[Floats]:
     outlines: list[Floats] = []
-    for block in mesh.elements:
-        element = element_of(block)
+    for block, element in zip(mesh.elements, mesh._kinds, strict=True):
         ring = np.arange(element.corners * element.order).reshape(element.order, -1).T.ravel()
         outlines.extend(mesh.points[block[:, ring]])
     return outlines
@@ -82,17 +84,13 @@ def draw_mesh(axes: Axes, mesh: Mesh, title: str = "", *, named_parts: bool = Fa
     if not named_parts:
         return
     handles: list[Any] = keys[:12]
-    for index, name in enumerate([*mesh.edges, *mesh.node_sets][:12]):
-        nodes, sides = mesh._boundary(name)
+    for index, (name, part) in enumerate([*mesh.edges.items(), *mesh.node_sets.items()][:12]):
         style: dict[str, Any] = {"color": f"C{index}", "label": literal(name)}
-        if name in mesh.edges:
-            handles.append(
-                axes.add_collection(
-                    LineCollection(list(mesh.points[sides[:, :2]]), linewidths=2.5, **style)
-                )
-            )
-        elif len(nodes) < len(mesh.points):
-            handles += axes.plot(*mesh.points[nodes].T, ".", **style)
+        if part.ndim == 2:
+            lines = LineCollection(list(mesh.points[part]), linewidths=2.5, **style)
+            handles.append(axes.add_collection(lines))
+        elif len(part) < len(mesh.points):
+            handles += axes.plot(*mesh.points[part].T, ".", **style)
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
 
 

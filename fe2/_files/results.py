@@ -1,14 +1,10 @@
-"""The output folder: its tables, its summary and its fields for ParaView."""
+"""A run's tables, and its fields for ParaView."""
 
 import csv
 import io
-import itertools
-import json
 import os
-import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import meshio
 import numpy as np
@@ -16,42 +12,10 @@ import numpy as np
 from fe2._cell.fields import Fields
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import InputError
-from fe2._runtime.storage import atomic, versions, write_whole
+from fe2._runtime.storage import atomic, write_whole
 
-_RESULTS = (
-    *("response.csv", "response.png", "reactions.csv", "reactions.png", "summary.json"),
-    *("fields.pvd", "fields.png", "fields/step-*.vtu", "checkpoint/*.safetensors"),
-    *("zoom-*.pvd", "zoom-*.png", "zoom-*/step-*.vtu"),
-)
 _CELL_TYPES = {3: "triangle", 6: "triangle6", 4: "quad", 9: "quad9"}
 _MOST_FRAMES, _MOST_NODES_IN_ALL_FRAMES = 400, 10_000_000
-
-
-def earlier_results(folder: Path) -> list[Path]:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file; the output must be a folder")
-    return [path for pattern in _RESULTS for path in folder.glob(pattern)]
-
-
-def clear_results(folder: Path) -> None:
-    for path in earlier_results(folder):
-        path.unlink()
-
-
-def set_results_aside(folder: Path) -> Path:
-    aside = next(p for n in itertools.count(1) if not (p := folder / f"earlier-{n}").exists())
-    for path in earlier_results(folder):
-        target = aside / path.relative_to(folder)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.move(path, target)
-    return aside
-
-
-def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    write_whole(
-        folder / "summary.json", json.dumps(summary | {"versions": versions()}, indent=2) + "\n"
-    )
 
 
 class GrowingTable:
@@ -62,9 +26,9 @@ class GrowingTable:
         header = io.StringIO()
         # A spreadsheet would run a name that starts like a formula.
         names = [f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in columns]
-        csv.writer(header, lineterminator="\n").writerow(["step", *names])
+        csv.writer(header).writerow(["step", *names])  # its line end has both kinds quoted
         lines = [_line(step, row) for step, row in enumerate(rows)]
-        write_whole(path, header.getvalue() + "".join(lines))
+        write_whole(path, header.getvalue()[:-2] + "\n" + "".join(lines))
 
     def append(self, step: int, row: Floats) -> None:
         size = self._path.stat().st_size

@@ -13,8 +13,16 @@ from fe2._runtime.text import read_text
 
 type Table = dict[str, Any]
 
-# TOML would read the backslashes of a Windows path as escapes.
+# TOML would read the backslashes of a Windows path as escapes. Those of characters stay.
 _FILE_NAME = re.compile(r'(\b(?:mesh|file|model)\s*=\s*")([^"\n]*)')
+_SEPARATOR = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
+_HINTS = {
+    r"[\u201c\u201d]": "use straight quotes",
+    r"\d\.(?![\d\w])|(?<![\w\"'.])\.\d": "write a digit on both sides of a point, as in 70.0",
+    r"=\s*-?\d+,\d": "write a decimal point, not a comma",
+    r"^\s*\[boundary\]": "write [[boundary]], in double brackets, above each boundary",
+    r"=\s*(?!true|false|nan|inf)[A-Za-z]": "put text in quotes",
+}
 
 
 class _Keys(BaseModel):
@@ -65,6 +73,7 @@ class BoundaryKeys(_Keys):
     on: str | int
     ux: float | None = None
     uy: float | None = None
+    uz: float | None = None
     traction: list[float] | None = None
 
 
@@ -99,11 +108,13 @@ class CaseKeys(_Keys):
 
 
 def read_toml(path: Path) -> Table:
-    text = _FILE_NAME.sub(lambda m: m[1] + re.sub(r"\\+", "/", m[2]), read_text(path))
+    text = _FILE_NAME.sub(lambda m: m[1] + _SEPARATOR.sub("/", m[2]), read_text(path))
     try:
         return tomllib.loads(text.replace("\xa0", " "))
     except tomllib.TOMLDecodeError as error:
-        hint = "; use straight quotes" if "\u201c" in text or "\u201d" in text else ""
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1 if at else -1]
+        hint = next((f"; {hint}" for sign, hint in _HINTS.items() if re.search(sign, line)), "")
         raise InputError(f"not valid TOML: {error}{hint}") from None
     except RecursionError:
         raise InputError("not valid TOML: it is nested too deeply") from None
@@ -122,6 +133,10 @@ def parse[K: _Keys](keys: type[K], table: Table, prefix: str) -> K:
         raise InputError(f"{prefix}{name}: unknown key. {suggest(name, known)}")
     if problem["type"] == "missing":
         raise InputError(f"{prefix}{name}: this key is missing")
+    if problem["type"] == "list_type" and isinstance(problem["input"], dict):
+        raise InputError(f"{prefix}{name}: write [[{name}]], in double brackets, above each one")
+    if problem["type"] == "list_type" and len(problem["loc"]) > 1:
+        raise InputError(f"{prefix}{name}: should be a list of rows, in double brackets: [[...]]")
     wanted = (
         problem["msg"]
         .removeprefix("Input ")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fe2._materials.calling import respond, virgin_state
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError, InputError
 
@@ -51,7 +52,12 @@ class Material(ABC):
     @cached_property
     def elastic_stiffness(self) -> Floats:
         """The tangent [3, 3] before any load."""
-        return np.array(self.update(np.zeros((1, 3)), self.initial_state(1))[1][0])
+        return np.array(respond(self, np.zeros((1, self._components)), virgin_state(self, 1))[1][0])
+
+    @property
+    def _components(self) -> int:
+        """Of strain and stress: 3 in the plane, and 6 in 3D."""
+        return 6 if self.hypothesis == "3d" else 3
 
     def describe(self) -> dict[str, Any]:
         """What defines this material, as JSON data. Checkpoints and models are matched by it."""
@@ -62,6 +68,11 @@ class Material(ABC):
     def _cell(self) -> Any:
         """The cell that this material is, or stands for; otherwise None."""
         return None
+
+    @property
+    def _stiffest(self) -> float:
+        """The largest modulus in it, which sets the round-off in its stress."""
+        return float(np.abs(self.elastic_stiffness).max())
 
     def _stress_out_of_plane(self, stress: Floats, state: State) -> Floats:
         return np.full(len(stress), 0.0 if self.hypothesis == "plane_stress" else np.nan)
@@ -93,14 +104,6 @@ def strain_batch(strain: ArrayLike, state: State) -> Floats:
     return batch
 
 
-def check_response(material: Material, strain: Floats, stress: Floats, tangent: Floats) -> None:
-    if stress.shape != strain.shape or tangent.shape != (len(strain), 3, 3):
-        raise InputError(
-            f"{type(material).__name__}.update must return stress (n, 3) and tangent (n, 3, 3), "
-            f"not {stress.shape} and {tangent.shape}"
-        )
-
-
 def require_finite(stress: Floats) -> Floats:
     if not np.isfinite(stress).all():
         raise ConvergenceError("the material returned a stress that is not finite")
@@ -117,7 +120,7 @@ class Points:
         self.material = material
         self.factorizations = 0
         self.iterations = 0
-        self.restore(material.initial_state(count), count)
+        self.restore(virgin_state(material, count), count)
 
     def restore(self, state: State, count: int) -> None:
         """Take `state` as the committed one."""
@@ -126,8 +129,7 @@ class Points:
 
     def evaluate(self, strain: Floats) -> Floats:
         """The stress of a trial."""
-        stress, self._tangent, self._trial_state = self.material.update(strain, self.state)
-        check_response(self.material, strain, stress, self._tangent)
+        stress, self._tangent, self._trial_state = respond(self.material, strain, self.state)
         return require_finite(stress)
 
     def tangent(self) -> Floats:

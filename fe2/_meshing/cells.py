@@ -3,13 +3,17 @@
 import math
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fe2._meshing.half_cell import Sizes, mesh_half_cell
-from fe2._meshing.mesh import Mesh
-from fe2._runtime.arrays import finite_array
+from fe2._meshing.checks import place
+from fe2._meshing.geometry import inverted, right_side_out
+from fe2._meshing.gmsh_jobs.half_cell import Sizes, mesh_half_cell
+from fe2._meshing.gmsh_jobs.running import run_job
+from fe2._meshing.mesh import Extras, Mesh
+from fe2._runtime.arrays import Floats, Indices, finite_array
 from fe2._runtime.errors import InputError, require_number, require_positive
 from fe2._runtime.launcher import launched_size
 
@@ -26,9 +30,8 @@ def void_mesh(*, void_fraction: float = 0.15, size: float | None = None) -> Mesh
     `size` (default 0.06) is that of the largest six-node triangles.
     """
     size = _checked_size(_VOID_SIZE if size is None else size)
-    mesh = _create([], ["matrix"], void_fraction, Sizes(size, size, size / 2, 0.2))
-    mesh._recipe = {"type": "void", "void_fraction": float(void_fraction), "size": size}
-    return mesh
+    recipe = {"type": "void", "void_fraction": _checked_void(void_fraction), "size": size}
+    return _create([], ["matrix"], recipe, Sizes(size, size, size / 2, 0.2))
 
 
 def layered_mesh(
@@ -66,15 +69,14 @@ def layered_mesh(
     interfaces = np.column_stack([lower, upper]).ravel().tolist()
     names = ["host", "inclusion"] * len(lower) + ["host"]
     sizes = Sizes(size, size / 8, 0.6 * size, 0.75 * min(1, size / _LAYERED_SIZE) ** 0.5)
-    mesh = _create(interfaces, names, void_fraction, sizes)
-    mesh._recipe = {
+    recipe = {
         "type": "layered",
-        "void_fraction": float(void_fraction),
+        "void_fraction": _checked_void(void_fraction),
         "location": lower.tolist(),
         "thickness": height.tolist(),
         "size": size,
     }
-    return mesh
+    return _create(interfaces, names, recipe, sizes)
 
 
 def _checked_size(size: float) -> float:
@@ -88,9 +90,7 @@ def _checked_size(size: float) -> float:
     return float(size)
 
 
-def _create(
-    interfaces: list[float], names: Sequence[str], void_fraction: float, sizes: Sizes
-) -> Mesh:
+def _checked_void(void_fraction: float) -> float:
     if require_number("void_fraction", void_fraction) > _LARGEST_VOID:
         raise InputError(
             f"a void_fraction of {void_fraction:g} does not fit in the cell; the largest is "
@@ -100,7 +100,30 @@ def _create(
         raise InputError(
             f"void_fraction must be 0 or at least {_SMALLEST_VOID:g}, not {void_fraction:g}"
         )
-    points, triangles, layer = mesh_half_cell(interfaces, math.sqrt(void_fraction / math.pi), sizes)
+    return float(void_fraction)
+
+
+def _half(interfaces: list[float], radius: float, sizes: Sizes) -> tuple[Floats, Indices, Indices]:
+    """Refined wherever a curved element would be inverted."""
+    repairs: list[tuple[float, list[float]]] = []
+    for _ in range(8):
+        found = run_job(mesh_half_cell, interfaces, radius, sizes, repairs)
+        points = found["points"]
+        triangles = right_side_out(points, found["triangles"])
+        bad = triangles[inverted(points, triangles)]
+        if not len(bad):
+            return points, triangles, found["layer"]
+        for corners in points[bad[:, :3]]:
+            size = float(np.linalg.norm(np.ptp(corners, axis=0))) / 3
+            repairs.append((size, corners.mean(axis=0).tolist()))
+    raise InputError(f"gmsh keeps making an inverted element at {place(points[bad[0, 0]] + 0.5)}")
+
+
+def _create(
+    interfaces: list[float], names: Sequence[str], recipe: dict[str, Any], sizes: Sizes
+) -> Mesh:
+    radius = math.sqrt(recipe["void_fraction"] / math.pi)
+    points, triangles, layer = _half(interfaces, radius, sizes)
     # Mirroring halves the meshing time, keeps the cell's symmetry, and matches left with right.
     off_axis = points[:, 0] > 1e-12
     image = np.where(off_axis, len(points) + np.cumsum(off_axis) - 1, np.arange(len(points)))
@@ -109,4 +132,5 @@ def _create(
         np.vstack([points, points[off_axis] * [-1, 1]]) + 0.5,
         [np.vstack([triangles, image[triangles]])],
         regions={name: np.flatnonzero(region == name) for name in dict.fromkeys(names)},
+        _extras=Extras(recipe=recipe),
     )

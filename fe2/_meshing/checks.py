@@ -3,73 +3,99 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from fe2._meshing.elements import determinants, element_of, sides
+from fe2._meshing.geometry import inverted
+from fe2._meshing.topology import Sides, components, corner_keys
 from fe2._runtime.arrays import Floats, Indices, Mask
-from fe2._runtime.errors import InputError
+from fe2._runtime.errors import InputError, warn
+
+FACES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+FACE_TOLERANCE = 1e-5  # of the box's size: files often hold six or seven digits
 
 
 def place(point: Floats) -> str:
-    return f"({point[0]:.6g}, {point[1]:.6g})"
+    return f"({', '.join(f'{coordinate:.6g}' for coordinate in point)})"
 
 
-def anticlockwise(points: Floats, block: Indices) -> Indices:
-    element = element_of(block)
-    clockwise = determinants(points, block, element.quadrature()[0]).sum(axis=1) < 0
-    return np.where(clockwise[:, None], block[:, element.reversed], block)
+def on_box_faces(points: Floats, tolerance: float = FACE_TOLERANCE) -> Mask:
+    """The nodes on the faces of the bounding box, as [axis, low or high, node]."""
+    ends = np.array([points.min(axis=0), points.max(axis=0)])
+    return (np.abs(points - ends[:, None]) <= tolerance * np.ptp(ends, axis=0)).transpose(2, 0, 1)
 
 
-def inverted(points: Floats, block: Indices) -> Mask:
-    """The Jacobian may touch zero on the outline, as in a quarter-point element, but not inside."""
-    element = element_of(block)
-    inside = determinants(points, block, element.quadrature()[0])
-    everywhere = determinants(points, block, element.lattice())
-    extent2 = (np.ptp(points[block], axis=1) ** 2).sum(axis=1)
-    flat = inside.min(axis=1) <= 1e-12 * extent2
-    return flat | (everywhere.min(axis=1) < -1e-6 * inside.mean(axis=1))
-
-
-def side_keys(ends: Indices, node_count: int) -> Indices:
-    """One number for a side, whichever way it runs."""
-    first, second = ends[:, 0].astype(np.int64), ends[:, 1].astype(np.int64)
-    return np.minimum(first, second) * node_count + np.maximum(first, second)
-
-
-def components(first: Indices, second: Indices, count: int) -> Indices:
-    """Labels of the groups that the pairs (first, second) link."""
-    links = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    return connected_components(links, directed=False)[1]
-
-
-def check_elements(points: Floats, blocks: Sequence[Indices]) -> None:
+def check_shapes(points: Floats, blocks: Sequence[Indices]) -> None:
     for block in blocks:
         if (bad := inverted(points, block)).any():
             raise InputError(
                 f"the element at {place(points[block[bad][0]].mean(axis=0))} is inverted or has "
-                f"no area ({bad.sum()} in all)"
+                f"no {'area' if points.shape[1] == 2 else 'volume'} ({bad.sum()} in all)"
             )
-    outline = np.concatenate([sides(block) for block in blocks])
-    counts = np.concatenate([np.full(len(block), element_of(block).corners) for block in blocks])
-    owner = np.repeat(np.arange(len(counts)), counts)
-    keys = side_keys(outline, len(points))
-    order = np.lexsort((outline[:, 0], keys))
-    outline, owner = outline[order], owner[order]
+
+
+def neighbours(points: Floats, sides: Sides) -> Indices:
+    """Pairs of elements that share a side, which they must do properly."""
+    keys, width = corner_keys(sides.corners), sides.corners.shape[1]
+    lowest = sides.corners.argmin(axis=1)
+    turn = lowest if width == 2 else sides.corners[np.arange(len(keys)), (lowest + 1) % width]
+    order = np.lexsort((turn, keys))
     shared = np.flatnonzero(np.diff(keys[order]) == 0)
-    # Neighbours run along their common side in opposite directions, unless one is folded over.
-    for folded in shared[outline[shared, 0] == outline[shared + 1, 0]]:
-        where = place(points[outline[folded]].mean(axis=0))
+    first, second = order[shared], order[shared + 1]
+    # Neighbours run round their common side in opposite directions, unless one is folded over.
+    for folded in first[turn[first] == turn[second]]:
+        where = place(points[sides.nodes[folded]].mean(axis=0))
         raise InputError(f"elements overlap at {where}: one is inverted, or is there twice")
-    for split in shared[(outline[shared, 2:] != outline[shared + 1, 2:]).any(axis=1)]:
-        raise InputError(
-            f"neighbours do not share their middle node at {place(points[outline[split, 2]])}"
-        )
-    pieces = components(owner[shared], owner[shared + 1], len(counts))
-    if pieces.max() > 0:
-        smallest = np.bincount(pieces).argmin()
-        where = place(points[outline[pieces[owner] == smallest]].mean(axis=(0, 1)))
-        raise InputError(
-            f"the mesh is in {pieces.max() + 1} pieces: a loose piece around {where} shares no "
-            "side with the rest. If the pieces touch, merge their coincident nodes."
+    for split in first[(np.sort(sides.nodes[first]) != np.sort(sides.nodes[second])).any(axis=1)]:
+        where = place(points[sides.nodes[split]].mean(axis=0))
+        raise InputError(f"neighbours do not share their middle node at {where}")
+    return np.column_stack([sides.element[first], sides.element[second]])
+
+
+def loose_pieces(points: Floats, sides: Sides, links: Indices) -> str | None:
+    """Why the mesh is no structure, if it is in pieces. They must at least make a cell, in which
+    the opposite faces of the box join them."""
+    count = int(sides.element[-1]) + 1
+    piece = components(links[:, 0], links[:, 1], count)
+    if piece.max() == 0:
+        return None
+    from scipy.spatial import KDTree  # slow to load, and rarely needed
+
+    outline = sides.free()
+    centres, joins = points[outline.corners].mean(axis=1), [links]
+    reach = np.linalg.norm(np.ptp(points[outline.corners], axis=1), axis=1)
+    for axis, faces in enumerate(on_box_faces(points)):
+        low, high = (np.flatnonzero(face[outline.corners].all(axis=1)) for face in faces)
+        if len(low) and len(high):
+            across = np.delete(centres, axis, axis=1)
+            distance, nearest = KDTree(across[high]).query(across[low])
+            pairs = np.column_stack([low, high[nearest]])[distance < reach[low] / 2]
+            joins.append(outline.element[pairs])
+    nodes, first = np.unique(outline.corners, return_index=True)
+    owner = piece[outline.element[first // outline.corners.shape[1]]]
+    twins = KDTree(points[nodes]).query_pairs(1e-3 * reach.min(), output_type="ndarray")
+    touching = (owner[twins[:, 0]] != owner[twins[:, 1]]).any()
+    links = np.concatenate(joins)
+    joined = components(links[:, 0], links[:, 1], count)
+    labels = joined if joined.max() else piece
+    where = place(centres[labels[outline.element] == np.bincount(labels).argmin()].mean(axis=0))
+    text = (
+        f"the mesh is in {labels.max() + 1} pieces: a loose piece around {where} shares no side "
+        f"with the rest.{' They touch: merge their coincident nodes.' if touching else ''}"
+    )
+    if touching or joined.max():
+        raise InputError(text)
+    return text
+
+
+def warn_of_hanging_nodes(points: Floats, outline: Sides, tied: Indices) -> None:
+    """Two edges of the outline that leave a node the same way, one shorter, enclose a slit."""
+    start, end = np.concatenate([outline.edges(), outline.edges()[:, ::-1]]).T
+    length = np.linalg.norm(points[end] - points[start], axis=1)
+    way = np.column_stack([start, np.round((points[end] - points[start]) / length[:, None], 4)])
+    order = np.lexsort((length, *way.T))
+    longer = (way[order[1:]] == way[order[:-1]]).all(axis=1)
+    longer &= length[order[1:]] > 1.001 * length[order[:-1]]
+    if len(hanging := np.setdiff1d(end[order[:-1][longer]], tied)):
+        warn(
+            f"{len(hanging)} hanging nodes, as at {place(points[hanging[0]])}, lie on a side that "
+            "they do not belong to. The mesh has a slit there."
         )

@@ -1,8 +1,9 @@
 """The isoparametric elements and their quadrature, from Basix. Both back ends use these."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,22 +11,94 @@ from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.fenics import basix
 
 
+class _Shape(NamedTuple):
+    """Each word is a list of digits. Nodes are in Gmsh's order, and sides in Abaqus's."""
+
+    corners: str  # their reference coordinates
+    middles: str  # the corners that each node of second order lies between
+    sides: str  # their corners, turned outwards
+    side_shape: str
+
+
+_SHAPES = {
+    "interval": _Shape("0 1", "01", "", ""),
+    "triangle": _Shape("00 10 01", "01 12 20", "01 12 20", "interval"),
+    "quadrilateral": _Shape("00 10 11 01", "01 12 23 30 0123", "01 12 23 30", "interval"),
+    "tetrahedron": _Shape("000 100 010 001", "01 12 20 30 32 31", "021 013 123 203", "triangle"),
+    "hexahedron": _Shape(
+        "000 100 110 010 001 101 111 011",
+        "01 03 04 12 15 23 26 37 45 47 56 67 0321 0154 0473 1265 2376 4567 01234567",
+        "0321 4567 0154 1265 2376 3047",
+        "quadrilateral",
+    ),
+}
+
+
+def _digits(words: str) -> list[list[int]]:
+    return [[int(digit) for digit in word] for word in words.split()]
+
+
 @dataclass(frozen=True)
 class Element:
-    """Nodes are in the order of Gmsh, VTK and Abaqus: corners, middles of sides, centre."""
-
     shape: str
     order: int
-    quadrature_degree: int
-    to_basix: list[int]
-    reversed: list[int]
+
+    @cached_property
+    def corners(self) -> int:
+        return len(_SHAPES[self.shape].corners.split())
+
+    @cached_property
+    def parents(self) -> list[list[int]]:
+        """For each node, the corners that it lies between."""
+        middles = _digits(_SHAPES[self.shape].middles) if self.order == 2 else []
+        return [[corner] for corner in range(self.corners)] + middles
+
+    @cached_property
+    def nodes(self) -> Floats:
+        """Their reference coordinates."""
+        corners = np.array(_digits(_SHAPES[self.shape].corners), float)
+        return np.array([corners[parents].mean(axis=0) for parents in self.parents])
 
     @property
-    def corners(self) -> int:
-        return 3 if self.shape == "triangle" else 4
+    def dimension(self) -> int:
+        return self.nodes.shape[1]
 
-    def quadrature(self) -> tuple[Floats, Floats]:
-        return basix.make_quadrature(basix.CellType[self.shape], self.quadrature_degree)
+    def nodes_at(self, places: Iterable[Floats]) -> list[int]:
+        return [int(np.abs(self.nodes - place).sum(axis=1).argmin()) for place in places]
+
+    def nodes_between(self, words: str) -> list[int]:
+        """The nodes in the middle of these groups of corners."""
+        return self.nodes_at(self.nodes[group].mean(axis=0) for group in _digits(words))
+
+    @cached_property
+    def to_basix(self) -> list[int]:
+        return self.nodes_at(_lagrange(self.shape, self.order).points)
+
+    @cached_property
+    def reversed(self) -> list[int]:
+        """The order of the nodes that turns the element inside out."""
+        return self.nodes_at(self.nodes[:, [1, 0, 2][: self.dimension]])
+
+    @property
+    def side(self) -> "Element":
+        return ELEMENTS[_SHAPES[self.shape].side_shape, self.order]
+
+    @cached_property
+    def sides(self) -> Indices:
+        """The nodes [sides, nodes] of each side, in the order of the side's own element."""
+        return np.array(
+            [
+                self.nodes_at(self.nodes[corners][group].mean(0) for group in self.side.parents)
+                for corners in _digits(_SHAPES[self.shape].sides)
+            ]
+        )
+
+    @property
+    def quadrature_degree(self) -> int:
+        return self.order if self.corners == self.dimension + 1 else 2 * self.order
+
+    def quadrature(self, degree: int | None = None) -> tuple[Floats, Floats]:
+        return basix.make_quadrature(basix.CellType[self.shape], degree or self.quadrature_degree)
 
     def lattice(self) -> Floats:
         """Points all over the element, its outline included."""
@@ -34,7 +107,7 @@ class Element:
         )
 
     def derivatives(self, reference_points: Floats) -> Floats:
-        """Of the shape functions by the reference coordinates: [points, 2, nodes]."""
+        """Of the shape functions by the reference coordinates: [points, dimension, nodes]."""
         return self._tabulate(reference_points)[:, 1:]
 
     def values(self, reference_points: Floats) -> Floats:
@@ -45,48 +118,21 @@ class Element:
         return table.transpose(1, 0, 2)[:, :, np.argsort(self.to_basix)]
 
 
-ELEMENTS = {
-    3: Element("triangle", 1, 1, [0, 1, 2], [0, 2, 1]),
-    6: Element("triangle", 2, 2, [0, 1, 2, 4, 5, 3], [0, 2, 1, 5, 4, 3]),
-    4: Element("quadrilateral", 1, 2, [0, 1, 3, 2], [0, 3, 2, 1]),
-    9: Element("quadrilateral", 2, 4, [0, 1, 3, 2, 4, 7, 5, 6, 8], [0, 3, 2, 1, 7, 6, 5, 4, 8]),
-}
-
-
 @cache
 def _lagrange(shape: str, order: int) -> Any:
     family, variant = basix.ElementFamily.P, basix.LagrangeVariant.equispaced
     return basix.create_element(family, basix.CellType[shape], order, variant)
 
 
-def element_of(block: Indices) -> Element:
-    return ELEMENTS[block.shape[1]]
+ELEMENTS = {(shape, order): Element(shape, order) for shape in _SHAPES for order in (1, 2)}
+_BY_SIZE = {(element.dimension, len(element.nodes)): element for element in ELEMENTS.values()}
+# These lack the centre nodes, which a mesh adds.
+_BY_SIZE |= {(2, 8): _BY_SIZE[2, 9], (3, 20): _BY_SIZE[3, 27]}
 
 
-def _jacobians(points: Floats, block: Indices, derivatives: Floats) -> tuple[Floats, ...]:
-    """dx/dr, dx/ds, dy/dr and dy/ds, each [elements, points]."""
-    local = points[block] - points[block[:, :1]]  # keeps the digits of a mesh far from the origin
-    return tuple(local[:, :, i] @ derivatives[:, j].T for i in range(2) for j in range(2))
+def element_of(dimension: int, block: Indices) -> Element:
+    return _BY_SIZE[dimension, block.shape[1]]
 
 
-def determinants(points: Floats, block: Indices, reference_points: Floats) -> Floats:
-    xr, xs, yr, ys = _jacobians(points, block, element_of(block).derivatives(reference_points))
-    return xr * ys - xs * yr
-
-
-def strain_operator(points: Floats, block: Indices) -> tuple[Floats, Floats]:
-    """Shape function gradients [elements, points, nodes, 2] and weights [elements, points]."""
-    reference_points, weights = element_of(block).quadrature()
-    derivatives = element_of(block).derivatives(reference_points)
-    xr, xs, yr, ys = (part[..., None] for part in _jacobians(points, block, derivatives))
-    det, by_r, by_s = xr * ys - xs * yr, derivatives[:, 0], derivatives[:, 1]
-    gradient = np.stack([(ys * by_r - yr * by_s) / det, (xr * by_s - xs * by_r) / det], axis=-1)
-    return gradient, det[..., 0] * weights
-
-
-def sides(block: Indices) -> Indices:
-    """Each element's sides in turn, as (start, end) or (start, end, middle)."""
-    element = element_of(block)
-    start = np.arange(element.corners)
-    columns = [start, np.roll(start, -1), start + element.corners][: element.order + 1]
-    return block[:, np.column_stack(columns)].reshape(-1, element.order + 1)
+def node_counts(dimension: int) -> list[int]:
+    return sorted(count for own, count in _BY_SIZE if own == dimension)

@@ -1,28 +1,49 @@
-"""A checked plane mesh with named parts."""
+"""A checked mesh with named parts."""
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
-from fe2._meshing.checks import anticlockwise, check_elements, place, side_keys
-from fe2._meshing.elements import element_of, sides, strain_operator
+from fe2._meshing import checks, geometry
+from fe2._meshing.checks import place
+from fe2._meshing.elements import element_of, node_counts
+from fe2._meshing.refining import with_centres, with_middles
+from fe2._meshing.ties import tie_matrix, tied_elements
+from fe2._meshing.topology import Sides, corner_keys, sides_of
 from fe2._runtime.arrays import Floats, Indices, finite_array
-from fe2._runtime.errors import InputError, suggest
+from fe2._runtime.errors import InputError, suggest, warn
+from fe2._runtime.limits import require_few_nodes
 
-MOST_NODES = 5_000_000
+_SET_PREFIX = "nodes:"
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What a file or a mesher knows beyond the public arrays."""
+
+    # Other names of the `regions`, `edges` and `node_sets`, such as the numbers of Gmsh's groups.
+    aliases: dict[str, dict[str, str]] = field(default_factory=dict)
+    hypothesis: str | None = None  # what the element types say
+    thickness: Floats | None = None  # of each element's section
+    ties: Indices | None = None  # rows of a node, and the two that it stays between
+    recipe: dict[str, Any] | None = None
 
 
 class Mesh:
-    """Triangles (3 or 6 nodes) and quadrilaterals (4, 8 or 9), all of one order.
+    """Triangles (3 or 6 nodes) and quadrilaterals (4, 8 or 9), or tetrahedra (4 or 10), or bricks
+    (8, 20 or 27), all of one order.
 
-    `points` is [nodes, 2]. `elements` is a list of connectivity arrays in Gmsh's node order,
-    counted from zero; elements are numbered through the list. `regions` maps names to elements,
-    `edges` to pairs of corner nodes, and `node_sets` to nodes. Unused nodes are dropped, clockwise
-    elements are turned, and eight-node quadrilaterals get a centre node.
+    `points` is [nodes, 2] or [nodes, 3]. `elements` is a list of connectivity arrays in Gmsh's node
+    order, counted from zero; elements are numbered through the list. `regions` maps names to
+    elements, `edges` to the corner nodes of sides (which in 3D are faces), and `node_sets` to
+    nodes. Unused nodes are dropped, elements that are inside out are turned, and those of 8 or 20
+    nodes of second order get centre nodes.
     """
 
     def __init__(
@@ -33,24 +54,22 @@ class Mesh:
         regions: Mapping[str, ArrayLike] | None = None,
         edges: Mapping[str, ArrayLike] | None = None,
         node_sets: Mapping[str, ArrayLike] | None = None,
+        _extras: Extras | None = None,
     ) -> None:
-        coordinates = finite_array("the node coordinates", points, 2)
-        given = len(coordinates)
+        coordinates = finite_array("the node coordinates", points, (2, 3))
+        given, dimension = coordinates.shape
         blocks = [_indices("an element", block, given) for block in elements]
-        if not blocks or any(b.ndim != 2 or b.shape[1] not in (3, 4, 6, 8, 9) for b in blocks):
-            raise InputError("elements must be a list of arrays with 3, 4, 6, 8 or 9 nodes a row")
-        if len({block.shape[1] > 4 for block in blocks}) > 1:
-            raise InputError("the mesh mixes elements of first and second order")
-        coordinates, blocks = _with_centres(coordinates, blocks)
+        _check_kinds(dimension, blocks)
+        sets = {str(k): _indices(f"node set '{k}'", v, given) for k, v in (node_sets or {}).items()}
+        coordinates, blocks, sets = with_centres(coordinates, blocks, sets)
         used = np.zeros(len(coordinates), bool)
         for block in blocks:
             used[block] = True
-        if used.sum() > MOST_NODES:
-            raise InputError(f"{used.sum():,} nodes are past the limit of {MOST_NODES:,}")
+        require_few_nodes(int(used.sum()))
         number = np.where(used, np.cumsum(used) - 1, -1)
         self.points: Floats = coordinates[used]
-        self.elements = [anticlockwise(self.points, number[block]) for block in blocks]
-        check_elements(self.points, self.elements)
+        self.elements = [geometry.right_side_out(self.points, number[block]) for block in blocks]
+        self._kinds = [element_of(dimension, block) for block in self.elements]
         self._starts = np.cumsum([0, *map(len, blocks)])
         count = int(self._starts[-1])
         self.regions: dict[str, Indices] = {
@@ -58,100 +77,143 @@ class Mesh:
             for name, members in (regions or {"all": np.arange(count)}).items()
         }
         self.edges: dict[str, Indices] = {}
-        for name, pairs in (edges or {}).items():
-            ends = number[_indices(f"edge '{name}'", pairs, given)].reshape(-1, 2)
-            self.edges[str(name)] = ends[(ends >= 0).all(axis=1)]
-        self.node_sets: dict[str, Indices] = {}
-        for name, members in (node_sets or {}).items():
-            nodes = number[_indices(f"node set '{name}'", members, given)]
-            self.node_sets[str(name)] = np.unique(nodes[nodes >= 0])
-        # Other names of the parts, such as the numbers of Gmsh's named groups.
-        self._region_aliases: dict[str, str] = {}
-        self._edge_aliases: dict[str, str] = {}
-        self._hypothesis: str | None = None  # what the file's element types say
-        self._recipe: dict[str, Any] | None = None
+        self._partly_outside = {name for name, nodes in sets.items() if not used[nodes].all()}
+        for name, sides in (edges or {}).items():
+            corners, width = _indices(f"edge '{name}'", sides, given), self._kinds[0].side.corners
+            if corners.size % width or corners.shape[1:] not in ((), (width,)):
+                raise InputError(f"edge '{name}' must be rows of {width} corner nodes")
+            corners = number[corners].reshape(-1, width)
+            self.edges[str(name)] = corners[(corners >= 0).all(axis=1)]
+            self._partly_outside |= {str(name)} if (corners < 0).any() else set()
+        self.node_sets = {name: np.setdiff1d(number[nodes], -1) for name, nodes in sets.items()}
+        extras = _extras or Extras()
+        self._extras = extras if extras.ties is None else replace(extras, ties=number[extras.ties])
+        self._check()
+
+    def _check(self) -> None:
+        checks.check_shapes(self.points, self.elements)
+        links, ties = checks.neighbours(self.points, self._sides), self._extras.ties
+        self._ties: csr_array | None = None  # gives all nodes' displacements from the untied ones'
+        if ties is not None:
+            self._ties = tie_matrix(self.points, ties)
+            links = np.vstack([links, tied_elements(self._sides, ties)])
+        self._why_loose = checks.loose_pieces(self.points, self._sides, links)
+        if self._extras.recipe is None:
+            checks.warn_of_hanging_nodes(self.points, self._outline, self._tied_nodes)
 
     @property
     def order(self) -> int:
-        return element_of(self.elements[0]).order
+        return self._kinds[0].order
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
 
     def second_order(self) -> "Mesh":
-        """The same mesh with a node in the middle of every side."""
+        """The same mesh with a node in the middle of every edge."""
         if self.order == 2:
             return self
-        keys = side_keys(self._sides, len(self.points))
-        _, first, middle = np.unique(keys, return_index=True, return_inverse=True)
-        ends = self._sides[first]
-        middles = np.split(middle + len(self.points), np.cumsum([b.size for b in self.elements]))
+        if self._ties is not None:
+            raise InputError("order = 2 cannot be used on a mesh with constraints between nodes")
+        points, blocks, sets = with_middles(
+            self.points, self.elements, self.node_sets, self._outline
+        )
         mesh = Mesh(
-            np.vstack([self.points, self.points[ends].mean(axis=1)]),
-            [
-                np.hstack([b, m.reshape(b.shape)])
-                for b, m in zip(self.elements, middles, strict=False)
-            ],
+            points,
+            blocks,
             regions=self.regions,
             edges=self.edges,
-            node_sets={
-                name: np.append(
-                    nodes, len(self.points) + np.flatnonzero(np.isin(ends, nodes).all(1))
-                )
-                for name, nodes in self.node_sets.items()
-            },
+            node_sets=sets,
+            _extras=self._extras,
         )
-        mesh._region_aliases, mesh._edge_aliases = self._region_aliases, self._edge_aliases
-        mesh._hypothesis = self._hypothesis
+        mesh._partly_outside = self._partly_outside
         return mesh
 
     @cached_property
-    def _sides(self) -> Indices:
-        return np.concatenate([sides(block) for block in self.elements])
+    def _sides(self) -> Sides:
+        return sides_of(self.dimension, self.elements)
 
     @cached_property
-    def _outline(self) -> Indices:
-        """The sides that only one element has."""
-        keys = side_keys(self._sides, len(self.points))
-        _, first, count = np.unique(keys, return_index=True, return_counts=True)
-        return self._sides[first[count == 1]]
+    def _outline(self) -> Sides:
+        return self._sides.free()
+
+    @property
+    def _tied_nodes(self) -> Indices:
+        return np.zeros(0, np.int64) if self._extras.ties is None else self._extras.ties[:, 0]
 
     @cached_property
-    def _operators(self) -> list[tuple[Floats, Floats]]:
-        return [strain_operator(self.points, block) for block in self.elements]
+    def _thickness(self) -> Floats:
+        """Of each element, over that of the thinnest."""
+        given = self._extras.thickness
+        return np.ones(self._starts[-1]) if given is None else given / given.min()
 
     @cached_property
     def _point_elements(self) -> Indices:
         """The element of each integration point. Points are numbered element by element."""
-        each = [np.full(len(b), len(element_of(b).quadrature()[1])) for b in self.elements]
-        return np.repeat(np.arange(self._starts[-1]), np.concatenate(each))
+        each = np.repeat([len(kind.quadrature()[1]) for kind in self._kinds], np.diff(self._starts))
+        return np.repeat(np.arange(self._starts[-1]), each)
 
     @cached_property
     def _weights(self) -> Floats:
-        return np.concatenate([strain_operator(self.points, b)[1].ravel() for b in self.elements])
+        volumes = [geometry.point_volumes(self.points, block).ravel() for block in self.elements]
+        return np.concatenate(volumes) * self._thickness[self._point_elements]
+
+    @cached_property
+    def _gradients(self) -> list[Floats]:
+        return [geometry.shape_gradients(self.points, block) for block in self.elements]
 
     @cached_property
     def _positions(self) -> Floats:
-        shapes = [element_of(b).values(element_of(b).quadrature()[0]) for b in self.elements]
-        blocks = zip(shapes, self.elements, strict=True)
-        return np.concatenate([(values @ self.points[b]).reshape(-1, 2) for values, b in blocks])
+        shapes = [kind.values(kind.quadrature()[0]) for kind in self._kinds]
+        places = [values @ self.points[b] for values, b in zip(shapes, self.elements, strict=True)]
+        return np.concatenate([own.reshape(-1, self.dimension) for own in places])
 
-    def _boundary(self, name: str) -> tuple[Indices, Indices]:
-        """The nodes and the sides of a named edge or node set."""
-        known = _resolve(
-            "edge or node set", name, [*self.edges, *self.node_sets], self._edge_aliases
-        )
-        if known not in self.edges:
-            nodes = self.node_sets[known]
-            return nodes, self._outline[np.isin(self._outline, nodes).all(axis=1)]
-        keys = side_keys(self._sides, len(self.points))
-        wanted = np.flatnonzero(np.isin(keys, side_keys(self.edges[known], len(self.points))))
-        found = self._sides[wanted[np.unique(keys[wanted], return_index=True)[1]]]
-        return np.unique(found), found
+    def _boundary(self, name: str) -> tuple[Indices, Sides]:
+        """The nodes and the sides of a named edge or node set. `nodes:NAME` is always the set."""
+        edge, node_set = self._find("edges", name), self._find("node_sets", name)
+        if name.startswith(_SET_PREFIX) and edge is None and node_set is None:
+            node_set = self._find("node_sets", name.removeprefix(_SET_PREFIX))
+        if edge != name and node_set == name:
+            edge = None
+        if edge is None and node_set is None:
+            known = suggest(name, [*self.edges, *self.node_sets])
+            raise InputError(f"the mesh has no edge or node set '{name}'. {known}")
+        if (edge or node_set) in self._partly_outside:
+            warn(f"'{name}' has nodes that no element uses; they are left out")
+        if edge is None:
+            nodes = self.node_sets[str(node_set)]
+            return nodes, self._outline.within(nodes)
+        sides = self._named_sides(edge)
+        if len(sides.nodes) < len(np.unique(corner_keys(self.edges[edge]))):
+            warn(f"some of '{name}' is not a side of any element, and is left out")
+        if node_set is not None and len(np.setxor1d(sides.nodes, self.node_sets[node_set])):
+            warn(
+                f"'{name}' is both an edge and a node set, with different nodes. The edge is "
+                f"used; write '{_SET_PREFIX}{name}' for the set."
+            )
+        return np.unique(sides.nodes), sides
+
+    def _named_sides(self, edge: str) -> Sides:
+        keys = corner_keys(self._sides.corners)
+        wanted = np.flatnonzero(np.isin(keys, corner_keys(self.edges[edge])))
+        return self._sides.take(wanted[np.unique(keys[wanted], return_index=True)[1]])
+
+    def _find(self, kind: str, name: str) -> str | None:
+        options = self._extras.aliases.get(kind, {}) | {own: own for own in getattr(self, kind)}
+        if name in options:
+            return options[name]
+        # Abaqus ignores letter case, and its input files often change it.
+        alike = {target for option, target in options.items() if option.lower() == name.lower()}
+        return alike.pop() if len(alike) == 1 else None
 
     def _assign(self, names: Iterable[str]) -> Indices:
         """For each element, which of the named regions it is in. That must be exactly one."""
         listed = list(names)
         choice = np.full(self._starts[-1], -1)
         for index, name in enumerate(listed):
-            members = self.regions[_resolve("region", name, self.regions, self._region_aliases)]
+            if (region := self._find("regions", name)) is None:
+                raise InputError(f"the mesh has no region '{name}'. {suggest(name, self.regions)}")
+            members = self.regions[region]
             if (taken := choice[members].max(initial=-1)) >= 0:
                 raise InputError(
                     f"regions '{listed[taken]}' and '{name}' overlap: one material each"
@@ -169,20 +231,29 @@ class Mesh:
         """The same for the same elements, wherever the mesh lies."""
         shifted = self.points - self.points.min(axis=0)
         digest = hashlib.sha256(np.round(shifted / shifted.max() * 2**24).astype("<i8").tobytes())
-        for block in self.elements:
+        for block in (*self.elements, *self._peculiarities()):
             digest.update(block.astype("<i8").tobytes())
         return digest.hexdigest()[:16]
 
+    def _peculiarities(self) -> list[Indices]:
+        """What else decides a mesh's answer, where it has any of it."""
+        found = [] if self._extras.ties is None else [self._extras.ties]
+        if self._thickness.max() > 1:
+            found.append(np.round(self._thickness * 2**24).astype(np.int64))
+        return found
 
-def _resolve(kind: str, name: str, known: Iterable[str], aliases: Mapping[str, str]) -> str:
-    options = {**aliases, **{option: option for option in known}}
-    if name in options:
-        return options[name]
-    # Abaqus ignores letter case, and its input files often change it.
-    alike = {target for option, target in options.items() if option.lower() == name.lower()}
-    if len(alike) != 1:
-        raise InputError(f"the mesh has no {kind} '{name}'. {suggest(name, known)}")
-    return alike.pop()
+
+def _check_kinds(dimension: int, blocks: Sequence[Indices]) -> None:
+    counts = node_counts(dimension)
+    if not blocks or any(b.ndim != 2 or b.shape[1] not in counts or not len(b) for b in blocks):
+        listed = f"{', '.join(map(str, counts[:-1]))} or {counts[-1]}"
+        hint = "; give a plane mesh two coordinates a node" if dimension == 3 else ""
+        raise InputError(f"elements must be a list of arrays with {listed} nodes a row{hint}")
+    kinds = [element_of(dimension, block) for block in blocks]
+    if len({kind.order for kind in kinds}) > 1:
+        raise InputError("the mesh mixes elements of first and second order")
+    if len({kind.side for kind in kinds}) > 1:
+        raise InputError("the mesh mixes tetrahedra and bricks, whose faces cannot match")
 
 
 def _indices(what: str, values: ArrayLike, count: int) -> Indices:
@@ -190,15 +261,3 @@ def _indices(what: str, values: ArrayLike, count: int) -> Indices:
     if array.size and (array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= count):
         raise InputError(f"{what} refers to a node or an element that does not exist")
     return array.astype(np.int64)
-
-
-def _with_centres(points: Floats, blocks: list[Indices]) -> tuple[Floats, list[Indices]]:
-    """Eight nodes become nine, with the shape unchanged."""
-    result = []
-    for block in blocks:
-        if block.shape[1] == 8:
-            centres = points[block[:, 4:]].sum(axis=1) / 2 - points[block[:, :4]].sum(axis=1) / 4
-            block = np.column_stack([block, len(points) + np.arange(len(block))])
-            points = np.vstack([points, centres])
-        result.append(block)
-    return points, result

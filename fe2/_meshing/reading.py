@@ -1,84 +1,41 @@
 """Mesh files, by their ending."""
 
-import re
-import tempfile
-from pathlib import Path
+import lzma
+import zlib
+from xml.etree.ElementTree import ParseError
 
 import meshio
 
-from fe2._meshing.mesh import MOST_NODES, Mesh
+from fe2._meshing.mesh import Mesh
 from fe2._meshing.readers.abaqus import read_inp
-from fe2._meshing.readers.abaqus_cards import MOST_BYTES
-from fe2._meshing.readers.raw import RawMesh
-from fe2._meshing.readers.through_gmsh import read_geo, read_msh
-from fe2._meshing.readers.through_meshio import polydata_as_grid, read_with
-from fe2._runtime.errors import InputError, blaming, require_choice
+from fe2._meshing.readers.gmsh_meshes import read_msh
+from fe2._meshing.readers.gmsh_scripts import read_geo
+from fe2._meshing.readers.vtk_legacy import read_vtk
+from fe2._meshing.readers.vtk_xml import read_vtu
+from fe2._meshing.readers.xdmf import read_xdmf
+from fe2._runtime.errors import InputError, blaming, naming_warnings, require_choice
+from fe2._runtime.limits import MOST_MESH_BYTES
 from fe2._runtime.storage import PathLike, require_file
-from fe2._runtime.text import read_text
+
+_READERS = {
+    **{".msh": read_msh, ".geo": read_geo, ".inp": read_inp, ".xdmf": read_xdmf},
+    **{".xmf": read_xdmf, ".vtk": read_vtk, ".vtu": read_vtu, ".pvtu": read_vtu},
+}
+# What numbers that do not add up, or end too soon, happen to cause.
+_DAMAGE = (ValueError, LookupError, TypeError, OverflowError, ParseError, meshio.ReadError)
 
 
 def read_mesh(path: PathLike) -> Mesh:
     """Read Gmsh (`.msh`, `.geo`), Abaqus (`.inp`), XDMF, VTK or VTU, with the named parts."""
-    file = require_file(path, MOST_BYTES)
-    with blaming(file), tempfile.TemporaryDirectory(prefix="fe2-mesh-") as folder:
+    file = require_file(path, MOST_MESH_BYTES)
+    with blaming(file), naming_warnings(file):
         require_choice("mesh format", file.suffix.lower(), _READERS)
-        # The libraries get a cleaned copy, as they stumble over byte-order marks and the like.
-        return _READERS[file.suffix.lower()](file, Path(folder) / file.name.lower()).finish()
-
-
-def _cleaned(file: Path, binary: bytes) -> bytes:
-    content = file.read_bytes()
-    if re.search(binary, content[:1000]):
-        return content
-    lines = (line.strip() for line in read_text(file).strip().split("\n"))
-    return "\n".join(lines).encode() + b"\n"
-
-
-def _msh(file: Path, copy: Path) -> RawMesh:
-    content = _cleaned(file, rb"\$MeshFormat\s+\S+ 1 ")
-    # Anything else with this ending, gmsh would run as a script.
-    header = re.match(
-        rb"(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d)\S* ([01]))", content, re.S
-    )
-    if header is None:
-        raise InputError("line 1: not a Gmsh mesh: it does not start with $MeshFormat")
-    if b"$EndElements" not in content or not re.search(rb"\$End\w+\s*$", content[-200:]):
-        where = "" if header[3] == b"1" else f"line {len(content.splitlines())}: "
-        raise InputError(f"{where}truncated: the file ends before its sections do")
-    stated = (
-        re.search(rb"\$Nodes\s+(?:\d+ )?(\d+)[ \r\n]", content)
-        if header[2] + header[3] != b"41"
-        else None
-    )
-    if stated and int(stated[1]) > MOST_NODES:
-        raise InputError(f"{int(stated[1]):,} nodes are past the limit of {MOST_NODES:,}")
-    copy.write_bytes(content[header.start(1) :])
-    # Version 2.2 labels each element; gmsh would keep only one label for each entity.
-    return read_with(meshio.gmsh.read, copy) if header[2] == b"2" else read_msh(copy)
-
-
-def _geo(file: Path, copy: Path) -> RawMesh:
-    script = read_text(file).replace("\xa0", " ")
-    if re.search(r"\b(Include|Merge|ShapeFromFile)\b", script):  # their names are relative
-        return read_geo(file, script)
-    copy.write_text(script + "\n", encoding="utf-8")
-    return read_geo(copy, script)
-
-
-def _vtk(file: Path, copy: Path) -> RawMesh:
-    content = _cleaned(file, rb"\nBINARY")
-    copy.write_bytes(
-        polydata_as_grid(content) if b"DATASET POLYDATA" in content[:1000] else content
-    )
-    return read_with(meshio.vtk.read, copy)
-
-
-_READERS = {
-    ".msh": _msh,
-    ".geo": _geo,
-    ".inp": lambda file, _: read_inp(file),
-    ".xdmf": lambda file, _: read_with(meshio.xdmf.read, file),
-    ".xmf": lambda file, _: read_with(meshio.xdmf.read, file),
-    ".vtk": _vtk,
-    ".vtu": lambda file, _: read_with(meshio.vtu.read, file),
-}
+        try:
+            raw = _READERS[file.suffix.lower()](file)
+        except InputError:
+            raise
+        except (*_DAMAGE, zlib.error, lzma.LZMAError) as error:
+            raise InputError(f"truncated or damaged ({str(error)[:200]})") from None
+        except OSError as error:
+            raise InputError(f"it cannot be read ({error})") from None
+        return raw.finish()

@@ -1,14 +1,20 @@
 """What a finished run says of its own accuracy."""
 
 import time
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from fe2._materials.approximation import Approximation, History
-from fe2._runtime.errors import AccuracyWarning
+from fe2._runtime.errors import warn
 from fe2._runtime.mpi import Comm
 from fe2._runtime.progress import say
+
+_LARGE_STRAIN = 0.5
+
+
+def warn_of_large_strain(largest: float, cause: str) -> None:
+    if largest > _LARGE_STRAIN:
+        warn(f"strains reach {largest:.3g}, which is not small: {cause}")
 
 
 def audit(
@@ -23,7 +29,7 @@ def audit(
     for found in audits if progress and comm.rank == 0 else ():
         say(found.verdict)
     for text in cautions:
-        warnings.warn(text, AccuracyWarning, stacklevel=4)
+        warn(text)
     return {
         "surrogate_error": _largest(found.error for found in audits),
         "surrogate_material_error": _largest(found.material_error for found in audits),

@@ -1,8 +1,10 @@
 """A case file as an object that can be changed and solved."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from importlib.metadata import entry_points
+from pathlib import Path
 from typing import Any
 
 from fe2._drivers.boundary import Boundary, Conditions
@@ -15,17 +17,30 @@ from fe2._materials.material import HYPOTHESES, Material
 from fe2._meshing.mesh import Mesh
 from fe2._runs.point import PointResult, solve_point
 from fe2._runs.structure import SCHEMES, StructureResult, solve_structure
-from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import InputError, blaming, require_choice, require_positive
+from fe2._runtime.arrays import Floats, finite_array
+from fe2._runtime.errors import InputError, blaming, require_choice, require_positive, warn
 from fe2._runtime.mpi import Comm, on_root, world
+from fe2._runtime.ownership import guarding_inputs
 from fe2._runtime.storage import PathLike, require_file
 
 _MOST_BYTES = 10e6
 _STRUCTURE_KEYS = ("mesh", "order", "thickness", "materials", "boundary", "loading", "output")
 
 
+class _Case:
+    """Knows the files that it was read from, so that no output replaces them."""
+
+    __slots__ = ("_inputs",)
+
+    def _guarded(self) -> AbstractContextManager[set[Path]]:
+        return guarding_inputs(getattr(self, "_inputs", ()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+
 @dataclass(frozen=True, kw_only=True)
-class PointCase:
+class PointCase(_Case):
     """Arguments of `solve_point`. Change them with `dataclasses.replace`."""
 
     material: Material
@@ -34,11 +49,12 @@ class PointCase:
     tolerance: float
 
     def solve(self, **options: Any) -> PointResult:
-        return solve_point(**vars(self) | options)
+        with self._guarded():
+            return solve_point(**vars(self) | options)
 
 
 @dataclass(frozen=True, kw_only=True)
-class StructureCase:
+class StructureCase(_Case):
     """Arguments of `solve_structure`. Change them with `dataclasses.replace`."""
 
     mesh: Mesh
@@ -51,7 +67,8 @@ class StructureCase:
     zoom: Sequence[Sequence[float]]
 
     def solve(self, **options: Any) -> StructureResult:
-        return solve_structure(**vars(self) | options)
+        with self._guarded():
+            return solve_structure(**vars(self) | options)
 
 
 def load_case(
@@ -62,7 +79,13 @@ def load_case(
     `surrogate` is a model, its file or a shipped model's name. It replaces each of the case's
     materials that it was trained for.
     """
-    comm = comm or world()
+    with guarding_inputs() as inputs:
+        case = _load(path, surrogate, comm or world())
+    object.__setattr__(case, "_inputs", frozenset(inputs))
+    return case
+
+
+def _load(path: PathLike, surrogate: Any, comm: Comm) -> PointCase | StructureCase:
     file = on_root(comm, lambda: require_file(path, _MOST_BYTES))
     with blaming(file):
         keys = parse(CaseKeys, on_root(comm, lambda: schema.read_toml(file)), "")
@@ -98,12 +121,19 @@ def _structure_case(
     if (keys.material is None) == (keys.materials is None):
         raise InputError("give either `material`, or `materials.REGION` for each region")
     listed = [parse(schema.BoundaryKeys, table, "boundary.") for table in keys.boundary]
-    boundaries = [Boundary(str(b.on), ux=b.ux, uy=b.uy, traction=b.traction) for b in listed]
+    boundaries = [
+        Boundary(str(b.on), ux=b.ux, uy=b.uy, uz=b.uz, traction=b.traction) for b in listed
+    ]
     loading = parse(schema.LoadingKeys, keys.loading, "loading.")
     with blaming("loading"):
+        if not len(finite_array("factors", loading.factors)):
+            raise InputError("factors is empty; give the load factor's corners, as in [0.0, 1.0]")
         factors = linear_path(loading.factors, loading.steps)
     zoom = parse(schema.OutputKeys, keys.output, "output.").zoom
     mesh = builder.mesh(keys.mesh, keys.order, "mesh")
+    sections = mesh._extras.thickness
+    if sections is not None and sections.min() != 1 and "thickness" not in keys.model_fields_set:
+        warn(f"{keys.mesh} is {sections.min():g} thick, but 1 is used; set `thickness`")
     Conditions(mesh, boundaries)  # its errors should name this file
     material: Material | dict[str, Material]
     if keys.materials is None:

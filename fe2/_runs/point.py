@@ -14,15 +14,18 @@ from fe2._drivers.point import STRAIN_CONTROL, PointDriver
 from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance
 from fe2._files import results
 from fe2._files.columns import STRAIN_COLUMNS, STRESS_COLUMNS
+from fe2._files.folder import OutputFolder
 from fe2._materials.approximation import Approximation, History
 from fe2._materials.material import Material, State
-from fe2._runs.auditing import audit
+from fe2._runs.auditing import audit, warn_of_large_strain
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.compiling import solve_clock
 from fe2._runtime.errors import ConvergenceError
+from fe2._runtime.interrupts import explaining_interrupts, note_saved
 from fe2._runtime.mpi import MPI, Comm, on_root, world
 from fe2._runtime.progress import progress_bar, say
-from fe2._runtime.storage import PathLike
+from fe2._runtime.storage import PathLike, write_report
+from fe2._runtime.threads import sharing_cores
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class PointResult:
     summary: dict[str, Any]
 
 
+@sharing_cores()
+@explaining_interrupts()
 def solve_point(
     material: Material,
     path: ArrayLike,
@@ -98,6 +103,9 @@ def solve_point(
         "tangent": None if failure else tangent.tolist(),
     }
     result = PointResult(np.array(strain), np.array(stress), tangent, points.state, summary)
+    if not failure:
+        largest = float(np.abs(result.strain).max())
+        warn_of_large_strain(largest, "a path in percent needs the unit [%] in its header")
     if isinstance(material, Approximation):
         history = History(result.strain[:, None], np.ones(1), np.abs(result.strain).max(axis=0))
         summary |= audit([(material, history)], check and not failure, progress, comm)
@@ -119,10 +127,12 @@ class _Recorder:
         self._series = self._cell and results.FieldSeries(folder / "fields", self._cell.mesh, steps)
 
         def start() -> None:
+            output = OutputFolder(folder, "response", fields=self._cell is not None)
             if overwrite:
-                results.clear_results(folder)
-            elif results.earlier_results(folder):
-                say(f"earlier results were moved to {results.set_results_aside(folder)}")
+                output.clear()
+            elif output.earlier:
+                say(f"earlier results were moved to {output.set_aside()}")
+            note_saved(f"The finished steps are in {folder}.")
             self._table = results.GrowingTable(
                 folder / "response.csv", STRAIN_COLUMNS + STRESS_COLUMNS, []
             )
@@ -143,7 +153,7 @@ class _Recorder:
         def write() -> None:
             from fe2._files import pictures  # Matplotlib takes long to load
 
-            results.write_summary(self._folder, result.summary)
+            write_report(self._folder / "summary.json", result.summary)
             pictures.save_response(self._folder / "response.png", result.strain, result.stress)
             if self._cell and fields:
                 title = f"step {result.summary['steps']}"

@@ -11,10 +11,12 @@ from fe2._cell.fields import Fields
 from fe2._drivers.structure import StructureDriver
 from fe2._files import results
 from fe2._files.checkpoint import Checkpoint
+from fe2._files.folder import OutputFolder
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import InputError
 from fe2._runtime.mpi import Comm, on_root
+from fe2._runtime.storage import write_report
 
 COUNTS = ("solve_seconds", "newton_iterations", "step_cuts", "cell_factorizations")
 # A step is checkpointed unless that would take more than this share of the run's time.
@@ -34,10 +36,14 @@ class Ledger:
         return len(self.rows) - 1
 
 
-def check_folder(folder: Path | None, resume: bool, overwrite: bool) -> None:
+def check_folder(folder: Path | None, resume: bool, overwrite: bool, zooms: int) -> None:
     if resume and (overwrite or folder is None):
         raise InputError("resume needs an output folder, and excludes overwrite")
-    if folder and results.earlier_results(folder) and not (resume or overwrite):
+    if (
+        folder
+        and OutputFolder(folder, "reactions", zooms=zooms, resuming=resume).earlier
+        and not (resume or overwrite)
+    ):
         raise InputError(
             f"{folder} holds earlier results. Go on with --resume, replace them with --overwrite, "
             "or choose another folder."
@@ -66,10 +72,11 @@ class Recorder:
         if resume and self._checkpoint.exists():
             arrays, ledger.counts = self._checkpoint.read(self._driver)
             ledger.rows, ledger.substeps = list(arrays["rows"]), arrays["substeps"].tolist()
+            on_root(self._comm, lambda: self._output().clear(".png"))
         else:
             if resume and on_root(self._comm, table.exists):
                 raise InputError(f"cannot resume: {self._folder} has results, but no checkpoint")
-            on_root(self._comm, lambda: results.clear_results(self._folder))
+            on_root(self._comm, lambda: self._output().clear())
             self._save_checkpoint()
             self._next_checkpoint = 0.0
 
@@ -79,6 +86,9 @@ class Recorder:
         on_root(self._comm, open_table)
         if ledger.step == 0:
             self._write_fields()
+
+    def _output(self) -> OutputFolder:
+        return OutputFolder(self._folder, "reactions")
 
     def record(self) -> None:
         ledger = self._ledger
@@ -105,7 +115,7 @@ class Recorder:
         def write() -> None:
             from fe2._files import pictures  # Matplotlib takes long to load
 
-            results.write_summary(self._folder, summary)
+            write_report(self._folder / "summary.json", summary)
             pictures.save_reactions(
                 self._folder / "reactions.png", columns, np.array(self._ledger.rows)
             )

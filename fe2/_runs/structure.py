@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,23 +19,23 @@ from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance
 from fe2._fem.regions import check_materials
 from fe2._materials.material import Material
 from fe2._meshing.mesh import Mesh
-from fe2._runs.auditing import audit
+from fe2._runs.auditing import audit, warn_of_large_strain
 from fe2._runs.recording import COUNTS, Ledger, Recorder, check_folder
 from fe2._runs.watching import Watch
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.compiling import solve_clock
 from fe2._runtime.errors import (
-    AccuracyWarning,
     ConvergenceError,
     require_choice,
     require_positive,
 )
+from fe2._runtime.interrupts import explaining_interrupts
 from fe2._runtime.mpi import Comm, on_root, world
 from fe2._runtime.progress import say
 from fe2._runtime.storage import PathLike
+from fe2._runtime.threads import sharing_cores
 
 SCHEMES = ("monolithic", "nested")
-_LARGE_STRAIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -53,6 +52,8 @@ class StructureResult:
     summary: dict[str, Any]
 
 
+@sharing_cores()
+@explaining_interrupts()
 def solve_structure(
     mesh: Mesh,
     material: Material | Mapping[str, Material],
@@ -85,7 +86,7 @@ def solve_structure(
     require_tolerance(tolerance)
     require_choice("scheme", scheme, SCHEMES)
     folder = None if output is None else Path(output)
-    on_root(comm, lambda: check_folder(folder, resume, overwrite))
+    on_root(comm, lambda: check_folder(folder, resume, overwrite, len(spots)))
     if isinstance(material, Mapping):
         names = sorted(material, key=str)
         materials, region_of = [material[name] for name in names], mesh._assign(map(str, names))
@@ -105,7 +106,7 @@ def solve_structure(
     recorder = None
     if folder:
         case = {
-            "mesh": _digest(mesh.points, *mesh.elements),
+            "mesh": _digest(mesh.points, *mesh.elements, *mesh._peculiarities()),
             "materials": [_digest(region_of), *(m.describe() for m in materials)],
             # A built-in cell is described by its recipe, which another gmsh may mesh differently.
             "cell meshes": [m.mesh._fingerprint() for m in materials if isinstance(m, Cell)],
@@ -133,9 +134,8 @@ def solve_structure(
         "ranks": comm.size,
         "zoom_points": watch.zoomed_positions(),
     }
-    if (largest := driver.committed.peak_strain.max()) > _LARGE_STRAIN and not failure:
-        text = f"strains reach {largest:.3g}, which is not small: the load may be past collapse"
-        warnings.warn(text, AccuracyWarning, stacklevel=2)
+    if not failure:
+        warn_of_large_strain(driver.committed.peak_strain.max(), "the load may be past collapse")
     summary |= audit(watch.histories(), check and not failure, progress, comm)
     table = np.array(ledger.rows)
     reactions = {name: table[:, 1 + 2 * i : 3 + 2 * i] for i, name in enumerate(conditions.names)}

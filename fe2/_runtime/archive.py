@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
+from fe2._runtime.arrays import Arrays
 from fe2._runtime.errors import InputError
 from fe2._runtime.storage import atomic, require_file, require_format
-
-type Arrays = dict[str, NDArray[Any]]
 
 
 class Format(NamedTuple):

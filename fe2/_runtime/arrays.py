@@ -10,16 +10,18 @@ from fe2._runtime.errors import InputError
 type Floats = NDArray[np.float64]
 type Indices = NDArray[np.integer[Any]]
 type Mask = NDArray[np.bool_]
+type Arrays = dict[str, NDArray[Any]]
 
 
-def finite_array(name: str, values: ArrayLike, columns: int | None = None) -> Floats:
+def finite_array(name: str, values: ArrayLike, columns: int | tuple[int, ...] = ()) -> Floats:
     """A user's list of numbers, or of rows of `columns` numbers, as a checked array."""
-    wanted = "a list of numbers" if columns is None else f"rows of {columns} numbers"
+    widths = (columns,) if isinstance(columns, int) else columns
+    wanted = f"rows of {' or '.join(map(str, widths))} numbers" if widths else "a list of numbers"
     try:
         array = np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be {wanted}") from None
-    if array.ndim == 0 or array.shape[1:] != (() if columns is None else (columns,)):
+    if array.ndim != 1 + bool(widths) or (widths and array.shape[1] not in widths):
         raise InputError(f"{name} must be {wanted}")
     if not np.isfinite(array).all():
         row = np.argwhere(~np.isfinite(array))[0, 0]

@@ -34,6 +34,7 @@ def compile_lock() -> Iterator[None]:
         yield
         return
     start = time.perf_counter()
+    cache_folder().mkdir(parents=True, exist_ok=True)  # it may be deleted at any time
     with (cache_folder() / "lock").open("a") as lock:
         with suppress(OSError):  # some cluster file systems have no locks
             fcntl.flock(lock, fcntl.LOCK_EX)

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -25,6 +26,23 @@ class ConvergenceError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """The run goes on, but its numbers may be off."""
+
+
+def warn(text: str) -> None:
+    """An `AccuracyWarning`, which points at the user's own line."""
+    here = __file__.removesuffix("_runtime/errors.py")
+    warnings.warn(text, AccuracyWarning, stacklevel=2, skip_file_prefixes=(here,))
+
+
+@contextmanager
+def naming_warnings(where: object) -> Iterator[None]:
+    """Put the file in front of the block's warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        yield
+    for found in caught:
+        if found.category is AccuracyWarning:
+            warn(f"{where}: {found.message}")
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """What the environment says of the MPI launcher. Nothing here starts MPI."""
 
 import os
+import re
 
 _SIZE_VARIABLES = (
     "OMPI_COMM_WORLD_SIZE",
@@ -9,12 +10,21 @@ _SIZE_VARIABLES = (
     "SLURM_STEP_NUM_TASKS",
 )
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
-_LOCAL_SIZE_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE")
+_LOCAL_SIZE_VARIABLES = (
+    *("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS"),
+    *("SLURM_STEP_TASKS_PER_NODE", "SLURM_NTASKS_PER_NODE"),
+)
 
 
 def _first_number(names: tuple[str, ...], default: int) -> int:
-    values = (os.environ.get(name, "") for name in names)
-    return next((int(value) for value in values if value.isdigit()), default)
+    """Slurm writes four tasks on each of two nodes as `4(x2)`."""
+    values = (re.match(r"\d+", os.environ.get(name, "")) for name in names)
+    return next((int(value[0]) for value in values if value), default)
+
+
+def environment_without_launcher() -> dict[str, str]:
+    """For a child process, which must not take itself for a rank."""
+    return {name: value for name, value in os.environ.items() if name not in _SIZE_VARIABLES}
 
 
 def launched_size() -> int:

@@ -1,13 +1,14 @@
 """MPI and PETSc, started in one place: the DOLFINx wheel only loads after mpi4py has."""
 
+import atexit
 import importlib.util
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError, InputError
@@ -21,17 +22,12 @@ if not all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py", "ba
         name="dolfinx",
     )
 
-if launched_size() > 1:
-    _threads = max(1, int(cores_per_rank()))
-    for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(_variable, str(_threads))
-    threadpool_limits(_threads)
-    if cores_per_rank() < 1:
-        # A waiting rank would otherwise spin on the core that a working one needs.
-        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
-        with suppress(OSError):  # the throttle's naps are so short that waking up takes the cores
-            Path("/proc/self/timerslack_ns").write_text("300000")
+if launched_size() > 1 and cores_per_rank() < 1:
+    # A waiting rank would otherwise spin on the core that a working one needs.
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
+    with suppress(OSError):  # the throttle's naps are so short that waking up takes the cores
+        Path("/proc/self/timerslack_ns").write_text("300000")
 
 from mpi4py import MPI
 
@@ -47,6 +43,14 @@ from petsc4py import PETSc  # noqa: E402
 type Comm = MPI.Intracomm
 
 __all__ = ["MPI", "Comm", "PETSc", "on_root", "summed", "together", "world"]
+
+
+@atexit.register
+def _end_all_after_interrupt() -> None:
+    """The other ranks may be waiting for this one inside MPI, where Python hears no signal."""
+    if launched_size() > 1 and isinstance(getattr(sys, "last_exc", None), KeyboardInterrupt):
+        sys.stdout.flush()
+        os._exit(130)
 
 
 def world() -> Comm:

@@ -1,5 +1,6 @@
 """Files that are either whole or absent, and that say what they are."""
 
+import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fe2._runtime.errors import InputError
+from fe2._runtime.ownership import note_input, require_ours
 
 type PathLike = str | os.PathLike[str]
 
@@ -39,6 +41,11 @@ def write_whole(path: Path, content: str | bytes) -> None:
         scratch.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
+def write_report(path: Path, content: Mapping[str, Any]) -> None:
+    marks = {"format_version": 1, "versions": versions()}
+    write_whole(path, json.dumps({**content, **marks}, indent=2) + "\n")
+
+
 def require_file(path: PathLike, limit_bytes: float = float("inf")) -> Path:
     file = Path(path)
     if not file.is_file():
@@ -48,6 +55,7 @@ def require_file(path: PathLike, limit_bytes: float = float("inf")) -> Path:
         raise InputError(
             f"{file}: {size / 1e6:,.0f} MB is past the limit of {limit_bytes / 1e6:,.0f} MB"
         )
+    note_input(file)
     return file
 
 
@@ -56,7 +64,7 @@ def require_new(path: PathLike, overwrite: bool) -> Path:
     file = Path(path)
     if file.is_dir():
         raise InputError(f"{file} is a folder; give a file name")
-    if file.exists() and not overwrite:
+    if require_ours(file).exists() and not overwrite:
         raise InputError(f"{file} exists. Choose another name, or replace it with --overwrite.")
     file.parent.mkdir(parents=True, exist_ok=True)
     if not os.access(file.parent, os.W_OK):

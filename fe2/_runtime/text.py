@@ -1,7 +1,9 @@
 """Text files, however they were saved."""
 
 import codecs
+import re
 from pathlib import Path
+from xml.etree import ElementTree
 
 from fe2._runtime.errors import InputError
 
@@ -14,9 +16,17 @@ _MARKS = (
 
 
 def read_text(path: Path) -> str:
+    return decode_text(path.read_bytes())
+
+
+def parse_xml(text: str) -> ElementTree.Element:
+    """The text is decoded already, whatever its declaration says."""
+    return ElementTree.fromstring(re.sub(r"\A\s*<\?xml.*?\?>", "", text))
+
+
+def decode_text(raw: bytes) -> str:
     """With line feeds for line ends. A legacy code page is read as Windows-1252, which can only
     garble names and comments: digits and keywords are the same in all of them."""
-    raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) / 3:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from fe2._runtime.arrays import Floats, Indices, Mask
 from fe2._runtime.errors import InputError
+from fe2._runtime.hdf5 import h5py
+from fe2._runtime.ownership import require_ours
 from fe2._runtime.storage import PathLike, atomic, require_file, require_format, versions
 
 _FORMAT, _VERSION = "fe2-dataset", 1
@@ -47,7 +48,7 @@ class Dataset:
 
     def save(self, path: PathLike) -> None:
         about = {"versions": versions(), **self.about}
-        with atomic(Path(path)) as scratch, h5py.File(scratch, "w") as file:
+        with atomic(require_ours(Path(path))) as scratch, h5py.File(scratch, "w") as file:
             file.attrs.update(format=_FORMAT, format_version=_VERSION, conventions=_CONVENTIONS)
             file.attrs["about"] = json.dumps(about, sort_keys=True)
             for name in _ARRAYS:

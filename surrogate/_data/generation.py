@@ -12,9 +12,11 @@ import fe2
 from fe2._fem.newton import require_tolerance
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import require_choice, require_count, require_positive
+from fe2._runtime.interrupts import explaining_interrupts
 from fe2._runtime.mpi import Comm, on_root, together, world
 from fe2._runtime.progress import progress_bar
 from fe2._runtime.storage import PathLike, require_new
+from fe2._runtime.threads import sharing_cores
 from surrogate._data.dataset import Dataset, load_dataset
 from surrogate._data.families import (
     DESCRIPTORS,
@@ -84,6 +86,8 @@ class Recipe:
         }
 
 
+@sharing_cores()
+@explaining_interrupts()
 def generate_dataset(
     source: "str | fe2.Material",
     output: PathLike,

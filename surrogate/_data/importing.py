@@ -27,13 +27,16 @@ def import_paths(
 ) -> Dataset:
     """Paths of one material from tables of three strains and three stresses.
 
-    A new path starts with each file, and where a `path` column changes, or else a `step` column
-    falls, or else after an empty row; or every `rows_per_path` rows. `shear` is `"engineering"` or
+    A new path starts with each file, and where a `path` column changes, or else the steps start
+    again, or else after an empty row; or every `rows_per_path` rows. `shear` is `"engineering"` or
     `"tensor"`, for tables whose header does not say.
     """
     require_choice("hypothesis", hypothesis, HYPOTHESES)
     files = [tables] if isinstance(tables, str | os.PathLike) else list(tables)
-    read = [(file, read_table(file, STRAIN_COLUMNS + STRESS_COLUMNS, shear)) for file in files]
+    read = [
+        (file, read_table(file, STRAIN_COLUMNS + STRESS_COLUMNS, shear, hypothesis=hypothesis))
+        for file in files
+    ]
     common_stress_unit(table.stress_unit for _, table in read)
     paths = [path for file, table in read for path in _split_paths(file, table, rows_per_path)]
     length = np.array([len(path) for path in paths])
@@ -82,6 +85,11 @@ def _split_paths(file: PathLike, table: Table, rows_per_path: int | None) -> lis
         unloaded = np.flatnonzero(~values[1:-1].any(axis=1) & values[:-2].any(axis=1)) + 1
         starts = starts if len(starts) > 1 else np.append(0, unloaded)
     paths = np.split(values, starts[1:])
+    strain, later = values[:, :3], starts[1:]
+    onward = np.linalg.norm(strain[later] - strain[later - 1], axis=1)
+    if len(later) and (onward < 0.5 * np.linalg.norm(strain[later], axis=1)).mean() >= 0.5:
+        text = f"{file}: its paths seem to go on from each other; if so, add a `path` column"
+        warnings.warn(text, AccuracyWarning, stacklevel=3)
     if short := [index for index, path in enumerate(paths) if len(path) < 2]:
         raise InputError(
             f"{file}: path {short[0] + 1} has a single row. If empty rows do not separate the "

@@ -1,15 +1,18 @@
 """Finished samples on disk while a data set is made, so that a killed job loses none."""
 
 import json
-import shutil
+import re
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from fe2._runtime.errors import InputError
+from fe2._runtime.interrupts import note_saved
 from fe2._runtime.storage import require_format, write_whole
 
 _FORMAT, _VERSION = "fe2-dataset-journal", 1
+_NAMES = re.compile(r"recipe\.json|tickets|\d+\.samples")
 
 type Sample = dict[str, Any]
 
@@ -23,7 +26,10 @@ class Journal:
     def open(self, recipe: dict[str, Any], overwrite: bool) -> set[int]:
         """Start, or go on with the same recipe. Returns the samples that are done."""
         header = self._folder / "recipe.json"
+        if self._folder.is_file() or (self._files() and _FORMAT.encode() not in _start(header)):
+            raise InputError(f"{self._folder} is in the way, and is not fe2's. Move it.")
         (self._folder / "tickets").unlink(missing_ok=True)
+        note_saved(f"The finished samples are in {self._folder}. Repeat the command to go on.")
         if header.exists():
             try:
                 stored = json.loads(header.read_bytes())
@@ -60,7 +66,7 @@ class Journal:
     def read(self) -> dict[int, bytes]:
         """The JSON text of every whole sample, by its index."""
         samples = {}
-        for path in self._folder.glob("*.samples"):
+        for path in (file for file in self._files() if file.suffix == ".samples"):
             with path.open("rb") as file:
                 for line in file:
                     checksum, _, text = line.rstrip(b"\n").partition(b" ")
@@ -69,4 +75,16 @@ class Journal:
         return samples
 
     def remove(self) -> None:
-        shutil.rmtree(self._folder)
+        for file in self._files():
+            file.unlink()
+        with suppress(OSError):  # someone has put other files there
+            self._folder.rmdir()
+
+    def _files(self) -> list[Path]:
+        """The recipe comes last, as it shows that the others are ours."""
+        own = [file for file in self._folder.glob("*") if _NAMES.fullmatch(file.name)]
+        return sorted(own, key=lambda file: file.name == "recipe.json")
+
+
+def _start(file: Path) -> bytes:
+    return file.read_bytes()[:100] if file.is_file() else b""

@@ -151,6 +151,7 @@ class _BlockStepper:
         return np.zeros((count, *self._law.shape))
 
     @one_thread()
+    @torch.inference_mode(False)
     def respond(self, strain: Floats, state: Floats) -> Trial:
         if state.shape[1:] != self._law.shape:
             raise InputError("this state belongs to another network")

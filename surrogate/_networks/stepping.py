@@ -48,6 +48,7 @@ class ModuleStepper:
             return own(count).detach().double().numpy()
         return np.zeros((count, self._state_size))
 
+    @torch.inference_mode(False)
     def respond(self, strain: Floats, state: Floats) -> Trial:
         # Copies, so that a module that writes in place cannot touch the committed state.
         inputs = torch.tensor(strain, requires_grad=True)

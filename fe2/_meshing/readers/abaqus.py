@@ -1,173 +1,80 @@
-"""Abaqus input files: plane elements, sets, surfaces, sections and instances.
+"""Abaqus input files: solid elements, sets, surfaces, sections, instances and hanging nodes.
 
 meshio is no help here, as it knows few plane elements and skips the sections.
 """
 
-import re
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
+from fe2._meshing.elements import element_of
 from fe2._meshing.readers.abaqus_cards import Card, Line, read_cards
-from fe2._meshing.readers.raw import NOT_PLANE, RawMesh
+from fe2._meshing.readers.abaqus_model import Label, Model
+from fe2._meshing.readers.abaqus_words import HARMLESS, PARAMETERS, REFUSED, spelt_out
+from fe2._meshing.readers.raw import RawMesh, from_vtk_order
 from fe2._runtime.arrays import Indices
-from fe2._runtime.errors import InputError
+from fe2._runtime.errors import InputError, warn
+from fe2._runtime.limits import require_few_nodes
 
-_PLANE = re.compile(r"CP([SE])([3468])[A-Z]*")
-_LINE = re.compile(r"T[23]D([23])H?")
-
-type Label = tuple[str, int]
-"""The instance (empty outside an assembly) and the number in it."""
-
-
-@dataclass
-class _Model:
-    """Everything by label. Sets are by their name in lower case, and `spelling` has it as given."""
-
-    nodes: dict[Label, list[float]] = field(default_factory=dict)
-    elements: dict[Label, tuple[str, list[Label]]] = field(default_factory=dict)
-    bars: dict[Label, tuple[str, list[Label]]] = field(default_factory=dict)
-    sets: dict[str, dict[str, list[Label]]] = field(
-        default_factory=lambda: {"nset": {}, "elset": {}}
-    )
-    spelling: dict[str, str] = field(default_factory=dict)
-    sections: list[tuple[str, list[Label]]] = field(default_factory=list)
-    surfaces: dict[str, list[tuple[str, Label, int]]] = field(default_factory=dict)
-    kinds: set[str] = field(default_factory=set)
-
-    def named(self, kind: str, name: str) -> list[Label]:
-        self.spelling.setdefault(name.lower(), name)
-        return self.sets[kind].setdefault(name.lower(), [])
-
-    def members(self, kind: str, entry: str, instance: str, where: str) -> list[Label]:
-        """What a data entry means: a number or a set, perhaps after `INSTANCE.`"""
-        prefix, _, last = entry.lower().rpartition(".")
-        if last.isdigit():
-            return [(prefix or instance, int(last))]
-        for name in (f"{instance}.{entry.lower()}", entry.lower()):
-            if name in self.sets[kind]:
-                return list(self.sets[kind][name])
-        raise InputError(f"{where}: there is no {kind} '{entry}'")
-
-    def take(self, card: Card, instance: str) -> None:
-        def own(name: str) -> str:
-            return f"{instance}.{name}" if instance else name
-
-        if card.keyword in ("node", "element"):
-            kind = "nset" if card.keyword == "node" else "elset"
-            labels = (self._nodes if kind == "nset" else self._elements)(card, instance)
-            if card.options.get(kind):
-                self.named(kind, own(card.options[kind])).extend(labels)
-        elif card.keyword in ("nset", "elset"):
-            labels = self._listed(card, card.options.get("instance", instance).lower())
-            self.named(card.keyword, own(card.option(card.keyword))).extend(labels)
-        elif card.keyword == "solidsection":
-            members = self.members("elset", card.option("elset"), instance, card.where)
-            self.sections.append((card.options.get("material") or card.options["elset"], members))
-        elif card.keyword == "surface" and card.options.get("type", "element").lower() == "element":
-            self.surfaces.setdefault(card.option("name"), []).extend(
-                (line.where, label, int(line.cells[1][1]) - 1)
-                for line in card.lines
-                if re.fullmatch(r"[sS][1-4]", "".join(line.cells[1:]))
-                for label in self.members("elset", line.cells[0], instance, line.where)
-            )
-        elif card.keyword in ("ngen", "nfill", "ncopy", "elgen", "elcopy", "nmap") or (
-            card.keyword == "system" and card.lines
-        ):
-            raise InputError(
-                f"{card.where}: *{card.keyword} is not supported; list the mesh in full"
-            )
-
-    def _nodes(self, card: Card, instance: str) -> list[Label]:
-        labels = []
-        for line in card.lines:
-            if len(line.cells) < 3:
-                raise InputError(
-                    f"{line.where}: a node needs a number, x and y; is the file truncated?"
-                )
-            labels.append((instance, line.numbers(int, line.cells[:1])[0]))
-            self.nodes[labels[-1]] = [*line.numbers(float, line.cells[1:]), 0.0][:3]
-        return labels
-
-    def _elements(self, card: Card, instance: str) -> list[Label]:
-        kind = card.option("type").upper()
-        if plane := _PLANE.fullmatch(kind):
-            self.kinds.add(plane[1])
-            table, width = self.elements, int(plane[2])
-        elif bar := _LINE.fullmatch(kind):
-            table, width = self.bars, int(bar[1])
-        elif "C3D" in kind:
-            raise InputError(f"{card.where}: {NOT_PLANE.format(f'it has {kind} elements')}")
-        else:
-            raise InputError(
-                f"{card.where}: {kind} elements are not supported; use CPS or CPE ones"
-            )
-        labels, row, start = [], list[int](), card.where
-        for line in card.lines:
-            row, start = row + line.numbers(int), start if row else line.where
-            if len(row) > width + 1:
-                break
-            if len(row) == width + 1:
-                labels.append((instance, row[0]))
-                table[labels[-1]], row = (start, [(instance, node) for node in row[1:]]), []
-        if row:
-            raise InputError(
-                f"{start}: a {kind} element needs {width} nodes; is the file truncated?"
-            )
-        return labels
-
-    def _listed(self, card: Card, instance: str) -> list[Label]:
-        if card.keyword == "nset" and "elset" in card.options:
-            chosen = self.members("elset", card.options["elset"], instance, card.where)
-            return [node for label in chosen for node in self.elements.get(label, ("", []))[1]]
-        labels: list[Label] = []
-        for line in card.lines:
-            if "generate" in card.options:
-                labels += [(instance, number) for number in _range(line)]
-                continue
-            for entry in filter(None, line.cells):
-                labels += self.members(card.keyword, entry, instance, line.where)
-        return labels
-
-    def place(self, instance: Card) -> None:
-        """An instance's data lines are a translation, then a rotation about an axis."""
-        labels = [label for label in self.nodes if label[0] == instance.option("name").lower()]
-        points = np.array([self.nodes[label] for label in labels]).reshape(-1, 3)
-        for line in instance.lines:
-            values = np.array(line.numbers(float))
-            if len(values) <= 3:
-                points[:, : len(values)] += values
-            elif len(values) == 7 and (axis := values[3:6] - values[:3]).any():
-                from scipy.spatial.transform import Rotation  # slow to load, and rarely needed
-
-                turn = Rotation.from_rotvec(axis / np.linalg.norm(axis) * values[6], degrees=True)
-                points = turn.apply(points - values[:3]) + values[:3]
-            else:
-                raise InputError(f"{line.where}: expected a translation or a rotation")
-        self.nodes.update(zip(labels, points.tolist(), strict=True))
-
-
-def _range(line: Line) -> range:
-    first, last, step = [*line.numbers(int), 1, 1, 1][:3]
-    if len(line.cells) < 2 or step < 1 or (last - first) // step > 20_000_000:
-        raise InputError(f"{line.where}: generate needs a first and a last number, and a step")
-    return range(first, last + 1, step)
+type Face = tuple[int, ...]
 
 
 def read_inp(path: Path) -> RawMesh:
-    cards, model = read_cards(path), _Model()
+    cards = read_cards(path)
+    _account_for(cards)
+    placed, instances = _instantiate(cards)
+    require_few_nodes(sum(card.size for card, _ in placed if card.keyword == "node"))
+    model = Model()
+    # In this order, as a card may name what a later one defines.
+    for keyword, take in (
+        ("node", model.take_nodes),
+        ("element", model.take_elements),
+        ("elset", model.take_set),
+        ("nset", model.take_set),
+        ("instance", lambda card, _: model.place(card)),
+    ):
+        for card, instance in placed:
+            if card.keyword == keyword:
+                take(card, instance)
+    builder = _Builder(model)
+    for card, instance in placed:
+        builder.take(card, instance)
+    return builder.finish(instances)
+
+
+def _account_for(cards: list[Card]) -> None:
+    """Every keyword and parameter is understood, known to be harmless, or named."""
+    ignored: dict[str, str] = {}
+    for card in cards:
+        if card.keyword in REFUSED or (card.keyword == "system" and card.size):
+            raise InputError(
+                f"{card.where}: *{card.keyword} is not supported; list the mesh in full"
+            )
+        if card.keyword in PARAMETERS:
+            for name in sorted(card.options.keys() - PARAMETERS[card.keyword]):
+                ignored.setdefault(f"'{name[:40]}' of *{card.keyword}", card.where)
+        elif card.keyword not in HARMLESS:
+            ignored.setdefault(f"*{card.keyword[:40]}", card.where)
+    if ignored:
+        listed = ", ".join(f"{what} ({where})" for what, where in ignored.items())
+        warn(f"fe2 does not use these, so its answer may differ from Abaqus's: {listed}")
+
+
+def _instantiate(cards: list[Card]) -> tuple[list[tuple[Card, str]], list[str]]:
+    """Each card with its instance, a part's once for each; and the instances' names."""
+    placed: list[tuple[Card, str]] = []
     parts: dict[str, list[Card]] = {}
-    instances = []
+    instances: list[str] = []
     remaining = iter(cards)
     for card in remaining:
         if card.keyword not in ("part", "instance"):
-            model.take(card, "")
+            placed.append((card, ""))
             continue
-        body = list(
-            takewhile(lambda inner: inner.keyword not in ("endpart", "endinstance"), remaining)
-        )
+        body = list(takewhile(lambda inner: inner.keyword != f"end{card.keyword}", remaining))  # noqa: B023
         if [card, *body][-1] is cards[-1]:
             raise InputError(
                 f"{cards[-1].end}: truncated: the *{card.keyword} of {card.where} never ends"
@@ -176,72 +83,185 @@ def read_inp(path: Path) -> RawMesh:
             parts[card.option("name").lower()] = body
         elif (part := parts.get(card.option("part").lower())) is None:
             raise InputError(f"{card.where}: there is no part '{card.option('part')}'")
+        elif (name := card.option("name").lower()) in instances:
+            raise InputError(f"{card.where}: there are two instances '{card.option('name')}'")
         else:
-            instances.append(card.option("name").lower())
-            for inner in part + body:
-                model.take(inner, instances[-1])
-            model.place(card)
+            instances.append(name)
+            placed += [(inner, name) for inner in (*part, *body, card)]
     keywords = [card.keyword for card in cards]
     if keywords.count("assembly") > keywords.count("endassembly"):
         raise InputError(f"{cards[-1].end}: truncated: the *assembly never ends")
-    for name, body in parts.items() if not instances else ():
-        instances.append(name)
-        for inner in body:
-            model.take(inner, name)
-    return _as_raw(model, instances)
+    if instances:
+        return placed, instances
+    return placed + [(inner, name) for name, body in parts.items() for inner in body], list(parts)
 
 
-def _as_raw(model: _Model, instances: list[str]) -> RawMesh:
-    node_number = {label: index for index, label in enumerate(model.nodes)}
-    raw = RawMesh(np.array(list(model.nodes.values())).reshape(-1, 3))
-    raw.hypothesis = {"S": "plane_stress", "E": "plane_strain"}.get("".join(model.kinds))
+class _Builder:
+    """Numbers the model's nodes and elements, and takes the cards that refer to them."""
 
-    def numbered(where: str, nodes: list[Label]) -> list[int]:
-        for node in set(nodes) - node_number.keys():
-            raise InputError(f"{where}: the element's node {node[1]} does not exist")
-        return [node_number[node] for node in nodes]
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._raw = RawMesh(np.array(list(model.nodes.values())).reshape(-1, 3))
+        self._node = {label: index for index, label in enumerate(model.nodes)}
+        self._rows = {k: self._numbered(e.where, e.nodes) for k, e in model.elements.items()}
+        self._number: dict[Label, int] = {}
+        blocks = defaultdict(list)
+        for label, element in model.elements.items():
+            blocks[element.dimension, len(element.nodes)].append(label)
+        for (dimension, _), labels in blocks.items():
+            nodes = from_vtk_order(np.array([self._rows[label] for label in labels]))
+            nodes = nodes[:, [0, -1]] if dimension == 1 else nodes
+            self._number |= zip(labels, self._raw.add(dimension, nodes).tolist(), strict=True)
+        self._dimension = self._raw.dimension
+        self._materials: dict[str, str] = {}
+        self._thickness: dict[int, float] = {}
+        self._surfaces: dict[str, list[Face]] = {}
+        self._ties: list[list[int]] = []
 
-    rows = {label: numbered(*element) for label, element in model.elements.items()}
-    # A quadrilateral with a repeated corner is how some programs write a triangle.
-    shapes = {
-        label: list(dict.fromkeys(row)) if len(row) == 4 and len(set(row)) == 3 else row
-        for label, row in rows.items()
-    }
-    element_number: dict[Label, int] = {}
-    for width in sorted({len(row) for row in shapes.values()}):
-        labels = [label for label, row in shapes.items() if len(row) == width]
-        element_number |= zip(
-            labels, raw.add_elements(np.array([shapes[k] for k in labels])).tolist(), strict=True
-        )
+    def _numbered(self, where: str, nodes: list[Label]) -> list[int]:
+        for node in nodes:
+            if node not in self._node:
+                raise InputError(f"{where}: node {node[1]} does not exist")
+        return [self._node[node] for node in nodes]
 
-    def known(labels: list[Label], number: dict[Label, int]) -> Indices:
-        return np.array([number[label] for label in labels if label in number], np.int64)
+    def _of_dimension(self, labels: list[Label], dimension: int) -> Indices:
+        elements = self._model.elements
+        own = [k for k in labels if k in elements and elements[k].dimension == dimension]
+        return np.array([self._number[label] for label in own], np.int64)
 
-    def shown(key: str, kind: str, aliases: dict[str, str]) -> str:
-        """A part's set goes without its instance's name, unless another has the same."""
-        instance, _, name = model.spelling[key].partition(".")
-        twins = [other for other in model.sets[kind] if other.rpartition(".")[2] == name.lower()]
-        aliases[key] = name if instance in instances and len(twins) == 1 else model.spelling[key]
-        return aliases[key]
+    def take(self, card: Card, instance: str) -> None:
+        takers = {"solidsection": self._section, "surface": self._surface, "mpc": self._constraints}
+        if card.keyword in takers and self._dimension > 1:
+            takers[card.keyword](card, instance)
 
-    materials: dict[str, str] = {}
-    for material, labels in model.sections:
-        raw.regions[materials.setdefault(material.lower(), material)].append(
-            known(labels, element_number)
-        )
-    for key, labels in model.sets["elset"].items():
-        if (name := shown(key, "elset", raw.region_aliases)).lower() not in materials:
-            raw.regions[name].append(known(labels, element_number))
-        if bars := [numbered(*model.bars[label]) for label in labels if label in model.bars]:
-            raw.edges[name].append(np.array([[bar[0], bar[-1]] for bar in bars]))
-    for key, labels in model.sets["nset"].items():
-        raw.node_sets[shown(key, "nset", raw.edge_aliases)].append(known(labels, node_number))
-    for name, faces in model.surfaces.items():
-        for where, label, side in faces:
-            corners = 3 if len(rows.get(label, [])) in (3, 6) else 4
-            if label not in rows or side >= corners:
-                raise InputError(f"{where}: element {label[1]} has no side S{side + 1}")
-            raw.edges[name].append(
-                np.array([[rows[label][side], rows[label][(side + 1) % corners]]])
+    def _section(self, card: Card, instance: str) -> None:
+        labels = self._model.members("elset", card.option("elset"), instance, card.where)
+        members = self._of_dimension(labels, self._dimension)
+        if len(members) < len(labels):
+            warn(
+                f"{card.where}: the section of '{card.option('elset')}' has bars or membranes. fe2 "
+                "has none, so their stiffness is left out."
             )
-    return raw
+        material = card.options.get("material") or card.option("elset")
+        name = self._materials.setdefault(material.lower(), material)
+        self._raw.groups[self._dimension][name].append(members)
+        for line in list(card.lines())[:1] if self._dimension == 2 else ():
+            if (thickness := line.numbers(float)[0]) > 0:
+                self._thickness |= dict.fromkeys(members.tolist(), thickness)
+
+    def _surface(self, card: Card, instance: str) -> None:
+        name, kind = card.option("name"), card.options.get("type", "element").lower()
+        if "combine" in card.options:
+            faces = self._combined(card, instance)
+        elif spelt_out(kind, ("element", "node")) == "element":
+            faces = [face for line in card.lines() for face in self._faces(line, instance)]
+        elif spelt_out(kind, ("element", "node")) == "node":
+            for where, cells in card.lines():
+                nodes = self._numbered(
+                    where, self._model.members("nset", cells[0], instance, where)
+                )
+                self._raw.node_sets[name].append(np.array(nodes, np.int64))
+            return
+        else:
+            warn(f"{card.where}: the surface '{name}' is left out, as it is of the type {kind}")
+            return
+        self._surfaces.setdefault(f"{instance}.{name}".lstrip(".").lower(), []).extend(faces)
+        for shown in dict.fromkeys([name, f"{instance}.{name}" if instance else name]):
+            self._raw.aliases[self._dimension - 1][shown] = name
+        for width in sorted({len(face) for face in faces}):
+            self._raw.edges[name].append(np.array([face for face in faces if len(face) == width]))
+
+    def _combined(self, card: Card, instance: str) -> list[Face]:
+        operands = []
+        for where, cells in card.lines():
+            for cell in map(str.lower, filter(None, cells)):
+                found = self._surfaces.get(f"{instance}.{cell}", self._surfaces.get(cell))
+                if found is None:
+                    raise InputError(f"{where}: there is no surface '{cell}'")
+                operands.append(set(found))
+        operations: dict[str, Callable[..., set[Face]]] = {
+            "union": set.union,
+            "intersection": set.intersection,
+            "difference": set.difference,
+        }
+        operation = operations.get(
+            spelt_out(card.options["combine"].lower() or "union", operations)
+        )
+        if operation is None or not operands:
+            raise InputError(
+                f"{card.where}: combine needs union, intersection or difference, and surfaces"
+            )
+        return sorted(operation(*operands))
+
+    def _sides(self, label: Label) -> list[Face]:
+        row = self._rows[label]
+        element = element_of(self._dimension, np.empty((0, len(row)), np.int64))
+        return [tuple(row[n] for n in side[: element.side.corners]) for side in element.sides]
+
+    @cached_property
+    def _owners(self) -> Counter[frozenset[int]]:
+        solids = (k for k, e in self._model.elements.items() if e.dimension == self._dimension)
+        return Counter(frozenset(side) for label in solids for side in self._sides(label))
+
+    def _faces(self, line: Line, instance: str) -> list[Face]:
+        """With no face named, all the free ones."""
+        face, found = "".join(line.cells[1:2]).upper(), []
+        for label in self._model.members("elset", line.cells[0], instance, line.where):
+            element = self._model.elements.get(label)
+            sides = self._sides(label) if element and element.dimension == self._dimension else []
+            named = {f"S{number}": [side] for number, side in enumerate(sides, 1)}
+            if not sides or (face and face not in named):
+                raise InputError(f"{line.where}: element {label[1]} has no side {face}".strip())
+            found += named[face] if face else [s for s in sides if self._owners[frozenset(s)] == 1]
+        return [side for side in found if len(set(side)) > 1]
+
+    def _constraints(self, card: Card, instance: str) -> None:
+        for where, (kind, *entries) in card.lines():
+            if kind.upper() != "LINEAR":
+                warn(f"{card.where}: constraints of the type {kind[:20]} are left out")
+                continue
+            nodes = [self._model.members("nset", entry, instance, where) for entry in entries]
+            if len(nodes) != 3 or len({len(own) for own in nodes}) > 1:
+                raise InputError(f"{where}: a LINEAR constraint needs three nodes")
+            self._ties += [self._numbered(where, list(three)) for three in zip(*nodes, strict=True)]
+
+    def finish(self, instances: list[str]) -> RawMesh:
+        model, raw = self._model, self._raw
+
+        def shown(key: str, kind: str) -> str:
+            """A part's set goes without its instance's name, unless another has the same."""
+            instance, _, name = model.spelling[key].partition(".")
+            alone = instance in instances and twins[kind][key.rpartition(".")[2]] == 1
+            return name if alone else model.spelling[key]
+
+        twins = {k: Counter(key.rpartition(".")[2] for key in own) for k, own in model.sets.items()}
+        for key, labels in model.sets["elset"].items():
+            name = shown(key, "elset")
+            for dimension in (1, 2, 3):
+                members = self._of_dimension(list(labels), dimension)
+                if dimension == self._dimension and name.lower() in self._materials:
+                    name = self._name_beside_material(name, members)
+                raw.groups[dimension][name].append(members)
+                raw.aliases[dimension][key] = name
+        for key, labels in model.sets["nset"].items():
+            name = raw.aliases[0][key] = shown(key, "nset")
+            raw.node_sets[name].append(np.array([self._node[label] for label in labels], np.int64))
+        kinds = {e.kind[:3] for e in model.elements.values() if e.dimension == self._dimension}
+        if {"CPS", "CPE"} <= kinds:
+            warn("it mixes CPS and CPE elements; the case's hypothesis holds for all")
+        raw.hypothesis = {"CPS": "plane_stress", "CPE": "plane_strain"}.get("".join(kinds))
+        raw.ties = np.array(self._ties) if self._ties else None
+        if self._thickness:
+            count = sum(map(len, raw.cells[2]))
+            raw.thickness = np.array([self._thickness.get(n, 1.0) for n in range(count)])
+        return raw
+
+    def _name_beside_material(self, name: str, members: Indices) -> str:
+        """The material's region keeps a name that an element set has too."""
+        material = self._materials[name.lower()]
+        if not len(
+            np.setxor1d(members, np.concatenate(self._raw.groups[self._dimension][material]))
+        ):
+            return material
+        warn(f"'{name}' is the material's region; the element set of that name is 'elset:{name}'")
+        return f"elset:{name}"

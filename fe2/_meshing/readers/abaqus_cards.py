@@ -1,15 +1,30 @@
 """An Abaqus input file as keywords with their data lines."""
 
+import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from fe2._runtime.errors import InputError
+from fe2._meshing.readers.abaqus_words import PARAMETERS, spelt_out
+from fe2._runtime.errors import InputError, warn
+from fe2._runtime.limits import MOST_MESH_BYTES
 from fe2._runtime.storage import require_file
 from fe2._runtime.text import read_text
 
-MOST_BYTES = 1e9
-_DEEPEST_INCLUDE = 8
+_MOST_FILES = 2000
+_STARRED = re.compile(r"\n[^\S\n]*\*(.*)")
+_CELL = re.compile(r'(?:^|,)((?:[^,"]++|"[^"]*+"|")*+)')
+_NEXT_LINE = re.compile(r"\s*+([^*\s].*)")
+_EMPTY_LINE = re.compile(r"\n(?=[^\S\n]*(?:\n|\Z))")
+_FLAGS = ("generate", "internal", "unsorted")
+
+
+def _cells(text: str) -> list[str]:
+    """Quotes protect commas, and are then dropped."""
+    if '"' not in text:
+        return [cell.strip() for cell in text.split(",")]
+    return [cell.strip().replace('"', "") for cell in _CELL.findall(text)]
 
 
 class Line(NamedTuple):
@@ -18,27 +33,40 @@ class Line(NamedTuple):
 
     def numbers[T: (int, float)](self, kind: type[T], cells: list[str] | None = None) -> list[T]:
         try:
-            return [
+            found = [
                 kind(c.lower().replace("d", "e") or "0")
                 for c in (self.cells if cells is None else cells)
             ]
+            if all(abs(number) < 1e100 for number in found):
+                return found
         except ValueError:
-            raise InputError(
-                f"{self.where}: expected numbers, not '{', '.join(self.cells)[:60]}'"
-            ) from None
+            pass
+        raise InputError(f"{self.where}: expected numbers, not '{', '.join(self.cells)[:60]}'")
 
 
-class Card(NamedTuple):
-    """The keyword and the options' names are in lower case, without spaces."""
+@dataclass
+class Card:
+    """The keyword and the options' names are in full, in lower case, and without spaces."""
 
     where: str
     keyword: str
     options: dict[str, str]
-    lines: list[Line]
+    data: list[tuple[str, int, str]] = field(default_factory=list)  # text, its line and its file
+
+    def lines(self) -> Iterator[Line]:
+        for text, first, file in self.data:
+            for number, line in enumerate(map(str.strip, text.split("\n")), first):
+                if line.strip(", "):
+                    yield Line(f"line {number}{file}", _cells(line.rstrip(", ")))
+
+    @property
+    def size(self) -> int:
+        """The number of data lines, without parsing them."""
+        return sum(text.count("\n") - len(_EMPTY_LINE.findall(text)) for text, _, _ in self.data)
 
     @property
     def end(self) -> str:
-        return self.lines[-1].where if self.lines else self.where
+        return [self.where, *(line.where for line in self.lines())][-1]
 
     def option(self, name: str) -> str:
         if not self.options.get(name):
@@ -47,46 +75,73 @@ class Card(NamedTuple):
 
 
 def read_cards(path: Path) -> list[Card]:
-    cards: list[Card] = []
-    for item in _items(path, 0):
-        if isinstance(item, Card):
-            cards.append(item)
-        elif cards:
-            cards[-1].lines.append(item)
-    return cards
+    deck = _Deck(path)
+    deck.read(path, ())
+    return deck.cards
 
 
-def _items(path: Path, depth: int) -> Iterator[Card | Line]:
-    pending = ""
-    lines = read_text(path).split("\n")
-    for number, line in enumerate(map(str.strip, lines), 1):
-        where = f"line {number} of {path.name}" if depth else f"line {number}"
-        if not line or line.startswith("**"):
-            continue
-        if pending and "=" in line and not line.startswith("*"):
-            line = pending + line
-        elif pending:
-            yield from _card(pending, where, path, depth)
-        pending = ""
-        if not line.startswith("*"):
-            yield Line(
-                where, [cell.strip().strip('"') for cell in line.removesuffix(",").split(",")]
-            )
-        elif line.endswith(","):  # its options may go on in the next line
-            pending = line
-        else:
-            yield from _card(line, where, path, depth)
+class _Deck:
+    def __init__(self, job: Path) -> None:
+        self.cards: list[Card] = []
+        self._job, self._files, self._bytes = job, 0, 0
+
+    def read(self, path: Path, including: tuple[Path, ...]) -> None:
+        text, file = "\n" + read_text(path), f" of {path.name}" if including else ""
+        self._files, self._bytes = self._files + 1, self._bytes + len(text)
+        if self._files > _MOST_FILES or self._bytes > MOST_MESH_BYTES:
+            raise InputError("its included files are past the limit of a mesh's size")
+        at, number = 0, 0
+        while True:
+            starred = _STARRED.search(text, at)
+            data = text[at : starred.start() if starred else None]
+            if self.cards:
+                self.cards[-1].data.append((data, number, file))
+            elif re.search(r"\n *\d+ *,", data):
+                warn("the numbers before the first keyword are not used")
+            if starred is None:
+                return
+            number += data.count("\n") + 1
+            line, at = starred[1].strip(), starred.end()
+            if not line.startswith("*"):
+                while line.endswith(",") and (more := _continuation(text, at)):
+                    line, at = line + more[1].strip(), more.end()
+                self._add(_card(line, f"line {number}{file}"), path, including)
+            number += text.count("\n", starred.start() + 1, at)
+
+    def _add(self, card: Card, path: Path, including: tuple[Path, ...]) -> None:
+        if card.keyword != "include":
+            self.cards.append(card)
+        if card.keyword == "include" or ("input" in card.options and card.keyword in PARAMETERS):
+            included, chain = self._find(card, path), (*including, path.resolve())
+            if included.resolve() in chain or len(chain) > 50:
+                raise InputError(f"{card.where}: the included files go round in a circle")
+            self.read(included, chain)
+
+    def _find(self, card: Card, beside: Path) -> Path:
+        """From the job's folder, as Abaqus does; failing that, from the including file's."""
+        name = card.option("input").replace("\\", "/")
+        places = [self._job.parent / name, beside.parent / name]
+        try:
+            return require_file(next(filter(Path.exists, places), places[0]), MOST_MESH_BYTES)
+        except (InputError, OSError) as error:
+            raise InputError(f"{card.where}: {error}") from None
 
 
-def _card(line: str, where: str, path: Path, depth: int) -> Iterator[Card | Line]:
-    keyword, *listed = line[1:].split(",")
-    pairs = (option.partition("=") for option in listed)
-    options = {"".join(name.lower().split()): value.strip().strip('"') for name, _, value in pairs}
-    card = Card(where, "".join(keyword.lower().split()), options, [])
-    if card.keyword != "include":
-        yield card
-    if "input" in options:
-        if depth == _DEEPEST_INCLUDE:
-            raise InputError(f"{where}: the included files go round in a circle")
-        included = path.parent / options["input"].replace("\\", "/")
-        yield from _items(require_file(included, MOST_BYTES), depth + 1)
+def _continuation(text: str, at: int) -> re.Match[str] | None:
+    """A keyword line that ends in a comma goes on in the next, unless that is plainly data."""
+    if more := _NEXT_LINE.match(text, at):
+        first = _cells(more[1])[0].lower()
+        if "=" in more[1] or (len(first) > 2 and any(flag.startswith(first) for flag in _FLAGS)):
+            return more
+    return None
+
+
+def _card(line: str, where: str) -> Card:
+    def squeezed(word: str) -> str:
+        return "".join(word.lower().split())
+
+    first, *listed = _cells(line)
+    keyword, options = spelt_out(squeezed(first)), {}
+    for name, _, value in (option.partition("=") for option in listed if option):
+        options[spelt_out(squeezed(name), PARAMETERS.get(keyword, ()))] = value.strip()
+    return Card(where, keyword, options)

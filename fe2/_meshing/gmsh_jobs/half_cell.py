@@ -7,10 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fe2._meshing.checks import anticlockwise, inverted, place
-from fe2._meshing.gmsh_session import gmsh_model
-from fe2._runtime.arrays import Floats, Indices
-from fe2._runtime.errors import InputError
+from fe2._runtime.arrays import Arrays
 
 type Point = tuple[float, float]
 
@@ -42,24 +39,24 @@ class Sizes(NamedTuple):
 
 
 def mesh_half_cell(
-    interfaces: list[float], radius: float, sizes: Sizes
-) -> tuple[Floats, Indices, Indices]:
-    """Points, six-node triangles, and the layer of each triangle."""
+    gmsh: Any,
+    interfaces: list[float],
+    radius: float,
+    listed_sizes: list[float],
+    repairs: list[tuple[float, Point]],
+) -> Arrays:
+    """`points`, six-node `triangles`, and the `layer` of each. `repairs` are sizes at places."""
+    sizes = Sizes(*listed_sizes)
     levels = [-0.5, *(_clear_of_touching(y - 0.5, radius) for y in interfaces), 0.5]
     spots = _fine_spots(levels, radius, sizes)
-    for _ in range(8):
-        with gmsh_model(_OPTIONS | {"Mesh.MeshSizeMax": sizes.largest}) as gmsh:
-            surfaces, arcs = _draw(gmsh.model, levels, radius)
-            _grade(gmsh.model, spots, arcs, radius, sizes)
-            gmsh.model.mesh.generate(2)
-            points, triangles, layer = _extract(gmsh.model.mesh, surfaces)
-        bad = triangles[inverted(points, triangles)]
-        if not len(bad):
-            return points, triangles, layer
-        for corners in points[bad[:, :3]]:
-            size = float(np.linalg.norm(np.ptp(corners, axis=0))) / 3
-            spots.setdefault(size, []).append(tuple(corners.mean(axis=0)))
-    raise InputError(f"gmsh keeps making an inverted element at {place(points[bad[0, 0]] + 0.5)}")
+    for size, spot in repairs:
+        spots.setdefault(size, []).append(spot)
+    for name, value in (_OPTIONS | {"Mesh.MeshSizeMax": sizes.largest}).items():
+        gmsh.option.setNumber(name, value)
+    surfaces, arcs = _draw(gmsh.model, levels, radius)
+    _grade(gmsh.model, spots, arcs, radius, sizes)
+    gmsh.model.mesh.generate(2)
+    return _extract(gmsh.model.mesh, surfaces)
 
 
 def _clear_of_touching(y: float, radius: float) -> float:
@@ -151,10 +148,10 @@ def _grade(
         field.setAsBackgroundMesh(smallest)
 
 
-def _extract(mesh: Any, surfaces: list[int]) -> tuple[Floats, Indices, Indices]:
+def _extract(mesh: Any, surfaces: list[int]) -> Arrays:
     tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
     points = np.zeros((int(tags.max()) + 1, 2))
     points[tags] = coordinates.reshape(-1, 3)[:, :2]
     parts = [mesh.getElementsByType(_TRIANGLE6, tag)[1].reshape(-1, 6) for tag in surfaces]
     layer = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    return points, anticlockwise(points, np.vstack(parts).astype(np.int64)), layer
+    return {"points": points, "triangles": np.vstack(parts).astype(np.int64), "layer": layer}

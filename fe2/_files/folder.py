@@ -1,0 +1,59 @@
+"""A run's output folder, which may also hold the user's own files."""
+
+import itertools
+import re
+import shutil
+from pathlib import Path
+
+from fe2._runtime.errors import InputError
+from fe2._runtime.ownership import is_input, is_ours, require_ours
+
+SHARD = re.compile(r"step-\d+-rank-\d+-of-\d+\.safetensors")
+_INDEX = "checkpoint/index.safetensors"
+_FRAME = r"(\.pvd|\.png|/step-\d{5,}\.vtu)"
+_ANY_RESULT = re.compile(
+    rf"(response|reactions)\.(csv|png)|summary\.json|(fields|zoom-\d+){_FRAME}"
+    rf"|{_INDEX}|checkpoint/{SHARD.pattern}"
+)
+
+
+class OutputFolder:
+    """Refuses a folder in which something that is not fe2's has a name that this run will write.
+
+    `table` is the name of the run's table. `earlier` are the results that fe2 wrote there before.
+    """
+
+    def __init__(
+        self, path: Path, table: str, fields: bool = True, zooms: int = 0, resuming: bool = False
+    ) -> None:
+        self._path, self.earlier = path, list[Path]()
+        series = ["fields"] * fields + [f"zoom-{n + 1}" for n in range(zooms)]
+        inner = series + ["checkpoint"] * (table == "reactions")
+        for folder in (path, *(path / name for name in inner)):
+            if folder.exists() and not folder.is_dir():
+                raise InputError(f"{folder} is a file; the output needs a folder of that name")
+        patterns = ("*", "fields/*", "checkpoint/*", "zoom-*/*")
+        for file in sorted(file for pattern in patterns for file in path.glob(pattern)):
+            name = file.relative_to(path).as_posix()
+            if not _ANY_RESULT.fullmatch(name):
+                continue
+            # A damaged checkpoint has lost its marks. A shard's name is mark enough.
+            stored = SHARD.fullmatch(file.name) or (resuming and name == _INDEX)
+            if (stored or is_ours(file)) and not is_input(file):
+                self.earlier.append(file)
+            elif re.split(r"[./]", name)[0] in (table, "summary", *inner):
+                require_ours(file)
+
+    def clear(self, suffix: str = "") -> None:
+        for file in self.earlier:
+            if file.name.endswith(suffix):
+                file.unlink()
+
+    def set_aside(self) -> Path:
+        names = (self._path / f"earlier-{n}" for n in itertools.count(1))
+        aside = next(name for name in names if not name.exists())
+        for file in self.earlier:
+            target = aside / file.relative_to(self._path)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(file, target)
+        return aside

@@ -1,0 +1,88 @@
+"""Elements in space: their Jacobians, gradients and sides. `block` is a connectivity array."""
+
+from itertools import combinations
+
+import numpy as np
+
+from fe2._meshing.elements import element_of
+from fe2._runtime.arrays import Floats, Indices, Mask
+
+_CHUNK = 20_000  # elements at a time, where each needs many values
+
+
+def _tangents(points: Floats, block: Indices, derivatives: Floats) -> Floats:
+    """dx_i/dr_j as [j, i, elements, points]."""
+    local = points[block] - points[block[:, :1]]  # keeps the digits of a mesh far from the origin
+    by_axis = np.ascontiguousarray(local.transpose(2, 0, 1))
+    return np.array([by_axis @ along.T for along in derivatives.transpose(1, 0, 2)])
+
+
+def _normal(tangents: Floats) -> Floats:
+    """To one tangent in the plane or two in space, as long as what they span."""
+    if len(tangents) == 1:
+        return np.array([tangents[0, 1], -tangents[0, 0]])
+    return np.cross(tangents[0], tangents[1], axis=0)
+
+
+def determinants(points: Floats, block: Indices, reference_points: Floats) -> Floats:
+    derivatives = element_of(points.shape[1], block).derivatives(reference_points)
+    parts = []
+    for start in range(0, max(1, len(block)), _CHUNK):
+        tangents = _tangents(points, block[start : start + _CHUNK], derivatives)
+        parts.append((tangents[0] * _normal(tangents[1:])).sum(axis=0))
+    return np.concatenate(parts)
+
+
+def shape_gradients(points: Floats, block: Indices) -> Floats:
+    """At the integration points: [elements, points, nodes, dimension]."""
+    element = element_of(points.shape[1], block)
+    derivatives = element.derivatives(element.quadrature()[0])
+    t = _tangents(points, block, derivatives)
+    if len(t) == 2:
+        cofactors = np.array([_normal(t[1:]), -_normal(t[:1])])
+    else:
+        cofactors = np.array([_normal(t[[1, 2]]), _normal(t[[2, 0]]), _normal(t[[0, 1]])])
+    inverse = cofactors / (t[0] * cofactors[0]).sum(axis=0)
+    return derivatives.transpose(0, 2, 1) @ inverse.transpose(2, 3, 0, 1)
+
+
+def point_volumes(points: Floats, block: Indices) -> Floats:
+    """What each integration point stands for: [elements, points]."""
+    reference_points, weights = element_of(points.shape[1], block).quadrature()
+    return determinants(points, block, reference_points) * weights
+
+
+def right_side_out(points: Floats, block: Indices) -> Indices:
+    turned = point_volumes(points, block).sum(axis=1) < 0
+    return np.where(turned[:, None], block[:, element_of(points.shape[1], block).reversed], block)
+
+
+def inverted(points: Floats, block: Indices) -> Mask:
+    """The Jacobian may touch zero on the outline, as in a quarter-point element, but not inside."""
+    element = element_of(points.shape[1], block)
+    inside = determinants(points, block, element.quadrature()[0])
+    everywhere = determinants(points, block, element.lattice())
+    extent = np.linalg.norm(np.ptp(points[block], axis=1), axis=1)
+    flat = inside.min(axis=1) <= 1e-12 * extent**element.dimension
+    return flat | (everywhere.min(axis=1) < -1e-6 * inside.mean(axis=1))
+
+
+def side_integrals(points: Floats, sides: Indices) -> tuple[Floats, Floats]:
+    """Of each shape function over each side, which may be curved: plain [sides, nodes], and times
+    the outward normal [sides, nodes, dimension]."""
+    element = element_of(points.shape[1] - 1, sides)
+    reference_points, weights = element.quadrature(7)
+    normal = _normal(_tangents(points, sides, element.derivatives(reference_points)))
+    values = weights[:, None] * element.values(reference_points)
+    return np.linalg.norm(normal, axis=0) @ values, (normal @ values).transpose(1, 2, 0)
+
+
+def rigid_motions(points: Floats) -> Floats:
+    """The translations, then the rotations, all of like size: [motions, nodes, dimension]."""
+    dimension = points.shape[1]
+    arm = (points - points.mean(axis=0)) / np.ptp(points, axis=0).max()
+    motions = [np.broadcast_to(along, arm.shape) for along in np.eye(dimension)]
+    for i, j in combinations(range(dimension), 2):
+        motions.append(np.zeros(arm.shape))
+        motions[-1][:, i], motions[-1][:, j] = -arm[:, j], arm[:, i]
+    return np.array(motions)

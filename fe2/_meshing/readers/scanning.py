@@ -1,0 +1,59 @@
+"""Files that mix lines of words with numbers, which may be text or binary."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe2._runtime.text import read_text
+
+_LINE = re.compile(rb"\s*([^\n]*)\n?")
+
+
+def content_of(path: Path, binary: bytes) -> bytes:
+    """As it is if its start has the pattern `binary`; otherwise as tidy UTF-8."""
+    with path.open("rb") as file:
+        if re.search(binary, file.read(1000)):
+            return path.read_bytes()
+    text = read_text(path).strip().replace("\xa0", " ")
+    return "\n".join(map(str.strip, text.split("\n"))).encode() + b"\n"
+
+
+def numbers_in(text: str | bytes, kind: Any) -> NDArray[Any]:
+    """Whole numbers may be written as `1.0`."""
+    values = np.fromstring(text, sep=" ") if text.strip() else np.zeros(0)
+    return values.astype(kind)
+
+
+class Scanner:
+    """`byte_order` is that of binary numbers, or empty for text. Too few raise a `ValueError`."""
+
+    def __init__(self, content: bytes, position: int, byte_order: str) -> None:
+        self._content, self.position, self.byte_order = content, position, byte_order
+
+    def skip(self, pattern: bytes) -> bool:
+        found = re.compile(pattern).match(self._content, self.position)
+        self.position = found.end() if found else self.position
+        return found is not None
+
+    def words(self) -> list[str]:
+        """Of the next line that has any."""
+        line = _LINE.match(self._content, self.position)
+        assert line
+        self.position = line.end()
+        return line[1].decode(errors="replace").split()
+
+    def numbers(self, count: int, kind: Any) -> NDArray[Any]:
+        if self.byte_order:
+            kind = np.dtype(kind).newbyteorder(self.byte_order)
+            values = np.frombuffer(self._content, kind, max(count, 0), self.position)
+            self.position += values.nbytes
+            return values.astype(kind.newbyteorder("="))
+        run = re.compile(rb"(?i)(?:\s*+[-+]?+(?:[\d.]\S*+|(?:nan|inf)(?!\S))){%d}+" % count)
+        if (found := run.match(self._content, self.position)) is None:
+            line = self._content.count(b"\n", 0, self.position) + 1
+            raise ValueError(f"there are not {count} numbers from line {line} on")
+        self.position = found.end()
+        return numbers_in(found[0], kind)

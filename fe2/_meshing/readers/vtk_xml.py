@@ -1,0 +1,117 @@
+"""VTK's XML files. meshio keeps only a file's last piece, and refuses those of DOLFINx."""
+
+import base64
+import lzma
+import re
+import zlib
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe2._meshing.readers.labelling import Piece, assemble
+from fe2._meshing.readers.raw import RawMesh
+from fe2._meshing.readers.scanning import numbers_in
+from fe2._meshing.readers.vtk_cells import vtk_cells
+from fe2._runtime.arrays import Arrays
+from fe2._runtime.errors import InputError
+from fe2._runtime.limits import MOST_MESH_BYTES, require_few_nodes
+from fe2._runtime.storage import require_file
+from fe2._runtime.text import decode_text, parse_xml
+
+_UNPACKERS: dict[str, Any] = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": lzma.LZMADecompressor,
+}
+_LAGRANGE_BRICK = 72
+
+
+def read_vtu(path: Path) -> RawMesh:
+    files = [_File(path)]
+    if sources := [p.attrib["Source"] for p in files[0].root.iterfind("PUnstructuredGrid/Piece")]:
+        files = [_File(require_file(path.parent / name, MOST_MESH_BYTES)) for name in sources]
+    listed = [(file, piece) for file in files for piece in file.root.iterfind("*/Piece")]
+    require_few_nodes(sum(int(piece.attrib["NumberOfPoints"]) for _, piece in listed))
+    pieces = [file.piece(piece) for file, piece in listed if int(piece.get("NumberOfCells", 0))]
+    return assemble(pieces, files[0].arrays(files[0].root, "*/FieldData"))
+
+
+class _File:
+    def __init__(self, path: Path) -> None:
+        content, self._appended, self._raw = path.read_bytes(), b"", False
+        # Raw data at the end are no XML.
+        if mark := re.search(rb"<AppendedData([^>]*)>\s*_", content):
+            self._appended, self._raw = content[mark.end() :], b"raw" in mark[1]
+            content = content[: mark.start()] + b"</VTKFile>"
+        self.root = root = parse_xml(decode_text(content))
+        if not root.get("type", "").endswith("UnstructuredGrid"):
+            raise InputError(
+                f"it holds {root.get('type', root.tag)}; save it as an unstructured grid"
+            )
+        self._order: Any = ">" if root.get("byte_order") == "BigEndian" else "<"
+        self._word = self._type(root.get("header_type", "UInt32"))
+        self._packing = root.get("compressor")
+        if self._packing and self._packing not in _UNPACKERS:
+            raise InputError(f"{self._packing} is not supported; save it with ZLib, or unpacked")
+
+    def piece(self, piece: Element) -> Piece:
+        (points,) = self.arrays(piece, "Points").values()
+        lists = {name: own.ravel() for name, own in self.arrays(piece, "Cells").items()}
+        ends, nodes, types = (
+            lists["offsets"].astype(np.int64),
+            lists["connectivity"],
+            lists["types"],
+        )
+        if (len(points), len(ends)) != tuple(
+            int(piece.attrib[f"NumberOf{k}"]) for k in ("Points", "Cells")
+        ):
+            raise ValueError("a piece has other numbers of points or cells than it states")
+        sizes = np.diff(ends, prepend=0)
+        if float(self.root.get("version", 0)) < 2.1:  # two edges changed places then
+            swapped = ends[(types == _LAGRANGE_BRICK) & (sizes == 27), None] - np.array([9, 8])
+            nodes[swapped] = nodes[swapped[:, ::-1]]
+        return Piece(
+            points, vtk_cells(nodes, ends - sizes, sizes, types), self.arrays(piece, "CellData")
+        )
+
+    def arrays(self, parent: Element, where: str) -> Arrays:
+        found = {}
+        for array in parent.iterfind(f"{where}/DataArray"):
+            is_numbering = array.get("IdType") == "1" and where == "CellData"
+            if array.get("type") not in ("String", "Bit") and not is_numbering:
+                values, width = self._values(array), int(array.get("NumberOfComponents") or 1)
+                found[array.get("Name", "")] = values.reshape(-1, width) if width > 1 else values
+        return found
+
+    def _type(self, name: str) -> np.dtype[Any]:
+        return np.dtype(name.lower()).newbyteorder(self._order)
+
+    def _values(self, array: Element) -> NDArray[Any]:
+        kind, form = self._type(array.attrib["type"]), array.get("format", "ascii")
+        if form == "ascii":
+            return numbers_in(array.text or "", kind.newbyteorder("="))
+        if form == "appended":
+            start = int(array.attrib["offset"])
+            later = [int(other.get("offset", 0)) for other in self.root.iter("DataArray")]
+            data = self._appended[start : min((n for n in later if n > start), default=None)]
+        else:
+            data = (array.text or "").encode()
+        if not (form == "appended" and self._raw):
+            # The header and the numbers may be encoded one after the other.
+            runs = re.findall(rb"[^=]+=*", b"".join(data.partition(b"<")[0].split()))
+            data = b"".join(map(base64.b64decode, runs))
+        return np.frombuffer(self._unpacked(data), kind).astype(kind.newbyteorder("="))
+
+    def _unpacked(self, data: bytes) -> bytes:
+        first, word = int(np.frombuffer(data, self._word, 1)[0]), self._word.itemsize
+        if not self._packing:
+            return data[word : word + first]
+        _, size, _, *lengths = np.frombuffer(data, self._word, 3 + first).tolist()
+        if first * size > 4 * MOST_MESH_BYTES:
+            raise InputError("unpacked, it is past the limit of a mesh's size")
+        ends = (3 + first) * word + np.cumsum(lengths)
+        unpacker = _UNPACKERS[self._packing]
+        blocks = zip(ends, lengths, strict=True)
+        return b"".join(unpacker().decompress(data[end - n : end], size or 1) for end, n in blocks)

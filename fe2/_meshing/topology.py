@@ -1,0 +1,61 @@
+"""Which elements meet where."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from fe2._meshing.elements import element_of
+from fe2._runtime.arrays import Indices, Mask
+
+_MORE_THAN_NODES = 2**26
+
+
+def corner_keys(corners: Indices) -> NDArray[Any]:
+    """One number for an edge or a face, however it is turned. Three corners tell a face."""
+    ordered = np.sort(corners, axis=1).astype(np.int64)
+    keys = ordered[:, 0] * _MORE_THAN_NODES + ordered[:, 1]
+    return keys if corners.shape[1] == 2 else keys + 1j * ordered[:, 2]
+
+
+def components(first: Indices, second: Indices, count: int) -> Indices:
+    """Labels of the groups that the pairs (first, second) link."""
+    links = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return connected_components(links, directed=False)[1]
+
+
+class Sides(NamedTuple):
+    """Sides of elements, turned outwards: lines in the plane, faces in space."""
+
+    nodes: Indices
+    corners: Indices
+    element: Indices
+
+    def take(self, chosen: Indices | Mask) -> "Sides":
+        return Sides(*(part[chosen] for part in self))
+
+    def free(self) -> "Sides":
+        """Those that only one element has."""
+        _, first, count = np.unique(corner_keys(self.corners), True, return_counts=True)
+        return self.take(first[count == 1])
+
+    def within(self, nodes: Indices) -> "Sides":
+        return self.take(np.isin(self.nodes, nodes).all(axis=1))
+
+    def edges(self) -> Indices:
+        """Pairs of corners; a face's edges come once for each face."""
+        if self.corners.shape[1] == 2:
+            return self.corners
+        return np.stack([self.corners, np.roll(self.corners, -1, axis=1)], axis=2).reshape(-1, 2)
+
+
+def sides_of(dimension: int, blocks: Sequence[Indices]) -> Sides:
+    elements = [element_of(dimension, block) for block in blocks]
+    pairs = list(zip(blocks, elements, strict=True))
+    nodes = np.concatenate([b[:, e.sides].reshape(-1, e.sides.shape[1]) for b, e in pairs])
+    counts = np.concatenate([np.full(len(b), len(e.sides)) for b, e in pairs])
+    corners = nodes[:, : elements[0].side.corners]
+    return Sides(nodes, corners, np.repeat(np.arange(len(counts)), counts))

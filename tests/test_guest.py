@@ -1,0 +1,102 @@
+"""fe2 leaves its process as it found it, and ends when it is told to."""
+
+import os
+import re
+import signal
+import subprocess
+
+import pytest
+from helpers import (
+    CASES,
+    ROOT,
+    answer_on,
+    edited_case,
+    launch,
+    reaction_error,
+    read_csv,
+    run_python,
+)
+
+import fe2
+
+GUEST = """
+import os, shutil, signal, sys
+from mpi4py import MPI
+import dolfinx.fem.petsc, gmsh, threadpoolctl, torch
+
+def settings():
+    status = [line for line in open("/proc/self/status") if line.startswith(("SigIgn", "SigCgt"))]
+    threads = {p["filepath"]: p["num_threads"] for p in threadpoolctl.threadpool_info()}
+    return status, torch.get_default_dtype(), gmsh.option.getNumber("Mesh.ElementOrder"), threads
+
+gmsh.initialize()
+gmsh.option.setNumber("Mesh.SecondOrderLinear", 1)
+signal.signal(signal.SIGHUP, signal.SIG_IGN)
+signal.signal(signal.SIGTERM, print)
+torch.set_default_dtype(torch.float64)
+*before, threads = settings()
+
+import fe2, surrogate
+assert abs(fe2.void_mesh(size=0.3)._weights.sum() - 0.85) < 1e-4
+fe2.read_mesh(sys.argv[1] + "/meshes/plate.geo")
+data = surrogate.generate_dataset("j2", "d.h5", count=2, comm=MPI.COMM_SELF)
+with torch.no_grad():
+    surrogate.train(data, network="paper", units=2, epochs=1)
+*after, later = settings()
+assert before == after and threads.items() <= later.items(), (before, after, threads, later)
+"""
+
+
+def test_a_users_process_stays_as_it_was(tmp_path):
+    slurm = os.environ | {"SLURM_STEP_NUM_TASKS": "2", "OMP_NUM_THREADS": "1"}
+    done = run_python("-c", GUEST, ROOT, cwd=tmp_path, env=slurm)
+    assert done.returncode == 0, done.stderr
+
+
+def test_studies_do_not_run_out_of_communicators_or_keep_dropped_factors():
+    stiffness, growth = answer_on(
+        2,
+        """
+        law, cells = {"all": fe2.Elastic(E=100, nu=0)}, []
+        for _ in range(230):
+            cells.append(fe2.Cell(grid(2, 2), law, backend="distributed"))
+            cells[-1].elastic_stiffness
+        first = cells[0].update(np.array([[1.0, 0, 0]]), cells[0].initial_state(1)).stress[0, 0]
+        sizes = []
+        for _ in range(9):
+            fe2.Cell(grid(66, 66), law, backend="distributed", comm=comm).elastic_stiffness
+            sizes.append(int(open("/proc/self/statm").read().split()[1]) / 256)
+        answer = first, sizes[-1] - sizes[3]
+        """,
+    )
+    assert stiffness == pytest.approx(100) and growth < 15  # each factor has 9 MB a rank
+
+
+def test_a_missing_compiler_and_a_deleted_cache(tmp_path):
+    code = (
+        "import fe2, shutil; from fe2._cli.main import main; fe2.void_mesh(size=0.5);"
+        "from fe2._runtime.compiling import cache_folder; shutil.rmtree(cache_folder()); main()"
+    )
+    bare = os.environ | {"CC": "no-such-compiler", "FE2_CACHE": str(tmp_path / "cache")}
+    done = run_python("-c", code, "run", CASES / "plate_j2.toml", cwd=tmp_path, env=bare)
+    assert done.returncode == 2 and done.stderr.count("\n") == 1 and "C compiler" in done.stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupt_ends_every_rank_and_says_what_is_saved(cli, tmp_path, number):
+    case = edited_case(tmp_path, "plate_j2", ("steps = 20", "steps = 60"))
+    with subprocess.Popen(
+        launch(2, "-m", "fe2", "run", case, "-o", "out"),
+        stdin=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        next(line for line in process.stderr if "  20/120" in line)
+        process.send_signal(number)
+        rest = process.communicate(timeout=10)[1]
+    (saved,) = re.findall(r"interrupted\. Step (\d+) is saved in out\. Go on with --resume", rest)
+    assert process.returncode != 0 and "Traceback" not in rest
+    assert int(cli("run", case, "-o", "out", "--resume").err.split()[1][:-4]) - int(saved) in (1, 2)
+    whole = fe2.load_case(case).solve().reactions["top"][:, 1]
+    assert reaction_error(read_csv("out/reactions.csv")["top_fy"], whole) < 1e-9
