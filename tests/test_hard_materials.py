@@ -38,6 +38,7 @@ def test_a_nearly_rigid_layer(backend, contrast):
     assert result.reactions["top"][1, 1] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:the cell is taken as")
 def test_a_pore_may_cut_a_corner_off_a_periodic_cell():
     def cell(shift):
         square = grid(6, 6)

@@ -127,7 +127,10 @@ def test_a_random_table_is_the_same_in_any_spelling(tmp_path, seed):
     )
     mark, quote = pick(".", "." if separator == "," else ","), pick("", '"')
     names = pick(
-        STRAIN_COLUMNS, ("LE11", "LE22", "LE12"), ("EXX", "EYY", "GXY"), ("εxx", "εyy", "γxy")
+        STRAIN_COLUMNS,
+        ("LE11", "LE22", "LE12"),
+        ("EXX", "EYY", "GXY"),
+        ("εxx", "εyy", "\N{GREEK SMALL LETTER GAMMA}xy"),
     )
     where = pick("name", "above", "below", "comment") if unit else ""
     rows = [

@@ -13,6 +13,7 @@ from fe2._runtime.arrays import Arrays
 from fe2._runtime.errors import InputError
 from fe2._runtime.interrupts import note_saved
 from fe2._runtime.mpi import Comm, on_root, together
+from fe2._runtime.ownership import forget_input
 
 _FORMAT = Format("fe2-checkpoint", 1)
 _INDEX = "index.safetensors"
@@ -93,3 +94,5 @@ class Checkpoint:
                 f"cannot resume from the checkpoint: {error}. The results so far are untouched; "
                 "restore the file, or start anew in another folder."
             ) from None
+        finally:
+            forget_input(self._folder / name)

@@ -167,7 +167,7 @@ def _is_marked_data(row: Row, header: Row | None) -> bool:
 def _units(row: Row, header: Row) -> list[str] | None:
     """The cells of a row of units, which may be commented out."""
     width, first = len(trimmed(header.cells)), row.cells[0]
-    bare = first.lstrip("#/! ") or first
+    bare = first.lstrip("#/! ").strip('"') or first
     options = [[bare, *row.cells[1:]], row.cells[1:]]
     for cells in options[first in ("#", "//", "!") and len(row.cells) > width :]:
         if len(trimmed(cells)) > width or len(cells) < width:

@@ -51,6 +51,11 @@ def note_input(path: Path) -> None:
         inputs.add(path.resolve())
 
 
+def forget_input(path: Path) -> None:
+    """For what a command reads only to go on with it, such as its own checkpoint."""
+    (_inputs.get() or set()).discard(path.resolve())
+
+
 def is_input(path: Path) -> bool:
     return path.resolve() in (_inputs.get() or ())
 

@@ -15,7 +15,7 @@ from fe2._meshing.elements import element_of
 from fe2._meshing.readers.abaqus_cards import Card, Line, read_cards
 from fe2._meshing.readers.abaqus_model import Label, Model
 from fe2._meshing.readers.abaqus_words import HARMLESS, PARAMETERS, REFUSED, spelt_out
-from fe2._meshing.readers.raw import RawMesh, from_vtk_order
+from fe2._meshing.readers.raw import RawMesh, from_abaqus_order
 from fe2._runtime.arrays import Indices
 from fe2._runtime.errors import InputError, warn
 from fe2._runtime.limits import require_few_nodes
@@ -109,7 +109,7 @@ class _Builder:
         for label, element in model.elements.items():
             blocks[element.dimension, len(element.nodes)].append(label)
         for (dimension, _), labels in blocks.items():
-            nodes = from_vtk_order(np.array([self._rows[label] for label in labels]))
+            nodes = from_abaqus_order(np.array([self._rows[label] for label in labels]))
             nodes = nodes[:, [0, -1]] if dimension == 1 else nodes
             self._number |= zip(labels, self._raw.add(dimension, nodes).tolist(), strict=True)
         self._dimension = self._raw.dimension

@@ -23,6 +23,12 @@ _VTK_MIDDLES = {
 type Parts = dict[str, list[Indices]]
 
 
+def from_abaqus_order(nodes: Indices) -> Indices:
+    """It is VTK's, but for a brick's centre and faces."""
+    faces = [26, 24, 23, 25, 21, 22, 20]
+    return from_vtk_order(nodes[:, [*range(20), *faces]] if nodes.shape[1] == 27 else nodes)
+
+
 def from_vtk_order(nodes: Indices) -> Indices:
     if nodes.shape[1] not in _VTK_MIDDLES:
         return nodes

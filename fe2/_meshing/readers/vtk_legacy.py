@@ -36,7 +36,7 @@ def read_vtk(path: Path) -> RawMesh:
     if header is None:
         raise InputError("line 1: not a legacy VTK file")
     if header[2].lower() not in (b"unstructured_grid", b"polydata"):
-        return _structured(content)
+        return _structured(header[1], header[2], content[header.end() :])
     scanner = Scanner(content, header.end(), ">" if header[1].lower() == b"binary" else "")
     points, types, lists = np.zeros((0, 3)), None, {}
     data: dict[str, Arrays] = {"cell_data": {}, "point_data": {}, "": {}}
@@ -113,8 +113,10 @@ def _attribute(scanner: Scanner, words: list[str], count: int) -> Arrays:
     return {name.replace("%20", " "): values for name, values in found.items()}
 
 
-def _structured(content: bytes) -> RawMesh:
+def _structured(coding: bytes, kind: bytes, body: bytes) -> RawMesh:
     """Grids, whose cells meshio works out."""
+    content = b"# vtk DataFile Version 4.2\ngrid\n%b\nDATASET %b" % (coding.upper(), kind.upper())
+    content += body
     if size := re.search(rb"(?i)DIMENSIONS\s+(\d+)\s+(\d+)\s+(\d+)", content[:2000]):
         require_few_nodes(int(size[1]) * int(size[2]) * int(size[3]))
     with tempfile.NamedTemporaryFile(suffix=".vtk") as copy:
