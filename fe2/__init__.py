@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fe2._cell.fields import Fields
     from fe2._drivers.boundary import Boundary
     from fe2._drivers.loading import linear_path
+    from fe2._files.swapping import load_reduced
     from fe2._materials.elastic import Elastic
     from fe2._materials.j2 import J2
     from fe2._materials.material import Material, Response, State
@@ -31,6 +32,7 @@ else:
             "_cell.fields": ("Fields",),
             "_drivers.boundary": ("Boundary",),
             "_drivers.loading": ("linear_path",),
+            "_files.swapping": ("load_reduced",),
             "_materials.elastic": ("Elastic",),
             "_materials.j2": ("J2",),
             "_materials.material": ("Material", "Response", "State"),
@@ -65,6 +67,7 @@ __all__ = [
     "layered_mesh",
     "linear_path",
     "load_case",
+    "load_reduced",
     "read_mesh",
     "solve_point",
     "solve_structure",

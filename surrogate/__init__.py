@@ -5,17 +5,17 @@ The names in `__all__` are the public interface. Whatever starts with an undersc
 
 from typing import TYPE_CHECKING
 
-from fe2._runtime.lazy import lazy_names as _lazy_names
+from fe2.plugins import lazy_names as _lazy_names
 
 if TYPE_CHECKING:
     from surrogate._data.dataset import Dataset, load_dataset
     from surrogate._data.generation import generate_dataset
     from surrogate._data.importing import import_paths
-    from surrogate._evaluation import evaluate
-    from surrogate._fitting import fit
-    from surrogate._material import NetworkMaterial
-    from surrogate._model import Model, load_model
-    from surrogate._training import train
+    from surrogate._learning.evaluation import evaluate
+    from surrogate._learning.fitting import fit
+    from surrogate._learning.training import train
+    from surrogate._serving.material import NetworkMaterial
+    from surrogate._serving.model import Model, load_model
 else:
     __getattr__ = _lazy_names(
         __name__,
@@ -23,11 +23,11 @@ else:
             "_data.dataset": ("Dataset", "load_dataset"),
             "_data.generation": ("generate_dataset",),
             "_data.importing": ("import_paths",),
-            "_evaluation": ("evaluate",),
-            "_fitting": ("fit",),
-            "_material": ("NetworkMaterial",),
-            "_model": ("Model", "load_model"),
-            "_training": ("train",),
+            "_learning.evaluation": ("evaluate",),
+            "_learning.fitting": ("fit",),
+            "_serving.material": ("NetworkMaterial",),
+            "_serving.model": ("Model", "load_model"),
+            "_learning.training": ("train",),
         },
     )
 

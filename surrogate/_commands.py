@@ -7,10 +7,12 @@ from typer import Argument, Option, Typer
 
 import fe2
 import surrogate
-from fe2._cli.options import Case, OutputFile, Overwrite, Quiet
-from fe2._cli.printing import print_table, print_text
-from fe2._runtime.storage import require_new
+from fe2.plugins import print_table, print_text, require_new
 
+Case = Annotated[Path, Argument(metavar="CASE", help="A TOML case file.", show_default=False)]
+OutputFile = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The file to write.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Seed = Annotated[int, Option(help="Decides every random choice.")]
 Epochs = Annotated[int | None, Option(help="Passes over the data. Default: the network's own.")]
 ReportFolder = Annotated[
@@ -37,11 +39,13 @@ def dataset(
     quiet: Quiet = False,
 ) -> None:
     """Solve random materials along random paths. Repeat the command to resume it."""
-    from fe2._runtime.mpi import MPI, together, world
+    from mpi4py import MPI
+
+    from fe2.plugins import together
 
     material: Any = source
     if Path(source).suffix:
-        with together(world()):
+        with together(fe2.world()):
             material = fe2.load_case(source, comm=MPI.COMM_SELF).material
         if not isinstance(material, fe2.Material):
             raise fe2.InputError(f"{source}: a data set needs a case with one material")
@@ -117,9 +121,7 @@ def train(
     quiet: Quiet = False,
 ) -> None:
     """Train a network. Repeat the command to resume it."""
-    from fe2._runtime.launcher import launched_size
-
-    if launched_size() > 1:
+    if fe2.world().size > 1:
         raise fe2.InputError("training runs in one process: start it without mpirun")
     options: dict[str, Any] = {"units": units, "slope": slope, "averaged_strain": averaged_strain}
     model = surrogate.train(
@@ -186,6 +188,8 @@ def fit(
         f"Trained up to a strain of {model.about['data'][0]['max_strain']:g}. "
         f"Use it with --surrogate {output}"
     )
+    if model.about["held_out"]["mean"] > 0.01:
+        print_text("That is over 1 %. Try `fe2 reduce`, or `fe2 run --accuracy`, for less error.")
 
 
 def study(
@@ -200,7 +204,7 @@ def study(
     overwrite: Overwrite = False,
 ) -> None:
     """Repeat one of the paper's two studies of its network, at a smaller budget."""
-    from surrogate._studies import run_study
+    from surrogate._learning.studies import run_study
 
     rows = run_study(
         name,

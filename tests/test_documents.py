@@ -9,6 +9,7 @@ from helpers import CASES, ROOT, reaction_error, read_csv, run_python, summary
 
 import fe2
 import surrogate
+from fe2 import plugins
 
 BLOCK = re.compile(r"(?:`([\w.]+\.toml)`:\n\n)?```(\w+)\n(.*?)```", re.S)
 PEAK_FORCE = 0.7198  # of the demos' plate, by FE²
@@ -101,5 +102,9 @@ def test_paper_demos(clone, part, allowed):
 
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs/api.md").read_text()
-    assert [name for name in fe2.__all__ + surrogate.__all__ if f"`{name}" not in page] == []
-    assert all(getattr(package, name) for package in (fe2, surrogate) for name in package.__all__)
+    assert [
+        name for name in fe2.__all__ + plugins.__all__ + surrogate.__all__ if f"`{name}" not in page
+    ] == []
+    assert all(
+        getattr(package, name) for package in (fe2, plugins, surrogate) for name in package.__all__
+    )

@@ -19,6 +19,8 @@ LAYERS = [
     "_fem",
     "_cell",
     "_drivers",
+    "_accuracy",
+    "_reduction",
     "_files",
     "_runs",
     "_cli",
@@ -38,6 +40,18 @@ def test_imports_run_one_way():
                 LAYERS[: rank + 1]
             ), file
             assert not re.search(r"(from|import) (surrogate|torch)\b", text), file
+
+
+def test_the_plugin_uses_only_public_names():
+    private = {
+        name
+        for file in (ROOT / "fe2").rglob("*.py")
+        for name in re.findall(r"def (_[a-z]\w*)\(self", file.read_text())
+    }
+    for file in (ROOT / "surrogate").rglob("*.py"):
+        text = file.read_text()
+        assert not re.search(r"fe2(\.\w+)*\._|from fe2\S* import [^\n]*(?<!as )\b_", text), file
+        assert not private & set(re.findall(r"(?<!self)\.(_[a-z]\w*)", text)) - {"_predict"}, file
 
 
 def test_help_loads_nothing_heavy():
@@ -133,6 +147,7 @@ def test_a_killed_compile_does_not_block_the_next_run(tmp_path):
         ("fe2 fit --help", "base"),
         ("mpirun -n 2 fe2 fit case.toml", "base surrogate"),
         ("fe2 run case.toml --surrogate=paper-j2", "base surrogate"),
+        ("fe2 run case.toml --surrogate cell.reduced", "base"),
         ("python demos/own_network.py", "base surrogate"),
         ("pytest", "base dev surrogate"),
     ],
@@ -145,6 +160,7 @@ def test_run_installs_only_what_a_command_needs_and_only_once(tmp_path, command,
         shutil.copy(ROOT / name, tmp_path)
     for name in ("python", "mpirun", "fe2", "pytest"):
         (tmp_path / ".venv/bin" / name).symlink_to(shutil.which("true"))
+    shutil.copy(ROOT / "tests/stored/reduced-1.safetensors", tmp_path / "cell.reduced")
     (tmp_path / "requirements/setup.sh").write_text('install_group() { echo "$1"; }')
     first, second = (
         subprocess.run(["./run", *command.split()], cwd=tmp_path, capture_output=True, text=True)

@@ -22,8 +22,8 @@ from helpers import (
 import fe2
 import surrogate
 from surrogate import _training
-from surrogate._batches import as_batch, mirrored
 from surrogate._data.families import create_member
+from surrogate._learning.batches import as_batch, mirrored
 from surrogate._torch import torch
 
 

@@ -99,7 +99,7 @@ class Cell(Material):
         return initial_state(self._problem, count)
 
     def update(self, strain: Floats, state: State) -> Response:
-        strain = strain_batch(strain, state)
+        strain = strain_batch(strain, state, self._components)
         cells = NestedCells(self, self._problem, 0, _UPDATE_TOLERANCE)
         cells.restore(state, len(strain))
         stress = cells.evaluate(strain)

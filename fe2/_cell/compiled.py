@@ -70,6 +70,7 @@ class CompiledSystem:
         self._x = np.zeros(self._length)
         self._rows = _aligned_zeros(4 * self._length).reshape(-1, 4)
         self._tangents: list[Floats] = []
+        self.stresses: list[Floats] = []
 
     def _condense(self, constant: list[tuple[assembly.Group, Floats]]) -> None:
         layout, first = self._layout, self._first
@@ -98,12 +99,13 @@ class CompiledSystem:
         force = np.zeros(self._length)
         assembly.add_macro_terms(self._columns, strain, x, force)
         assembly.add_product(*self._blocks, self._x, force)
-        self._tangents, new_states = [], []
+        self._tangents, self.stresses, new_states = [], [], []
         for part, group, state in zip(self.parts, self._groups, states, strict=True):
             local = assembly.strains(group.gradient, group.unknown, self._x, strain)
             stress, tangent, new_state = respond(part.material, local, state)
             assembly.add_forces(group.gradient, group.weight, group.unknown, stress, force)
             self._tangents.append(tangent)
+            self.stresses.append(stress)
             new_states.append(new_state)
         return force[self._start : -5], force[-3:], new_states
 

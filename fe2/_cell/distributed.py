@@ -32,6 +32,7 @@ class DistributedSystem:
         self._weights = mesh._weights[points]
         self._tangent = np.empty((len(points), size, size))
         self.parts: list[Part] = []
+        self.stresses: list[Floats] = []
         self._places: list[Indices] = []
         for phase, (name, material) in enumerate(phases.items()):
             places = np.flatnonzero(phase_of[mesh._point_elements[points]] == phase)
@@ -49,6 +50,7 @@ class DistributedSystem:
                 if len(places):
                     response = respond(part.material, local[places], states[index])
                     stress[places], self._tangent[places], new_states[index] = response
+        self.stresses = [stress[places] for places in self._places]
         return *self._integrate(stress), new_states
 
     def _integrate(self, stress: Floats) -> tuple[Floats, Floats]:

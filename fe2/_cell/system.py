@@ -23,6 +23,8 @@ class System(Protocol):
     numbering: Indices
     """Decides which entry of x belongs to which node."""
     parts: list[Part]
+    stresses: list[Floats]
+    """Of each part, at the last evaluation."""
 
     def evaluate(
         self, strain: Floats, x: Floats, states: list[State]

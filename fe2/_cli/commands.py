@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option, Typer
 
 import fe2
-from fe2._cli.options import Case, OutputFolder, Overwrite, Quiet
+from fe2._cli.options import Case, OutputFile, OutputFolder, Overwrite, Quiet
 from fe2._cli.printing import print_table, print_text
 from fe2._runtime.errors import InputError, blaming
 
@@ -17,6 +17,9 @@ Surrogate = Annotated[
     Option(metavar="MODEL", help="A model's file or name, to stand in for the material."),
 ]
 Check = Annotated[bool, Option(help="Measure a surrogate's error against the real material.")]
+Accuracy = Annotated[
+    float | None, Option(metavar="A", help="The relative error to stay within, such as 0.005.")
+]
 
 
 def point(
@@ -46,6 +49,7 @@ def run(
     case: Case,
     output: OutputFolder = None,
     surrogate: Surrogate = None,
+    accuracy: Accuracy = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the folder's checkpoint.")] = False,
     zoom: Annotated[
         list[str] | None, Option(metavar="X,Y", help="Also write the cell at this point.")
@@ -59,13 +63,12 @@ def run(
         spots = [[float(number) for number in spot.split(",")] for spot in zoom or []]
     except ValueError:
         raise InputError("--zoom takes two coordinates, as in --zoom 5.2,0.1") from None
-    loaded = fe2.load_case(case, surrogate=surrogate)
-    if not isinstance(loaded, fe2.StructureCase):
-        raise InputError(f"{case}: this is one point along a `path`; solve it with `fe2 point`")
+    loaded = _structure(case, surrogate)
     folder = output or Path("results", case.stem)
     with _naming(case):
         result = loaded.solve(
             zoom=[*loaded.zoom, *spots],
+            accuracy=loaded.accuracy if accuracy is None else accuracy,
             output=folder,
             resume=resume,
             overwrite=overwrite,
@@ -74,6 +77,30 @@ def run(
         )
     if not quiet:
         _conclude(result.summary, folder)
+
+
+def reduce(
+    case: Case,
+    output: OutputFile,
+    accuracy: Accuracy = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Store the reduced cells of a structure, for later runs with --surrogate."""
+    loaded, chosen = _structure(case, None), {} if accuracy is None else {"accuracy": accuracy}
+    with _naming(case):
+        found = loaded.reduce(output, overwrite=overwrite, progress=not quiet, **chosen)
+    print_text(
+        f"{found['reduced']['modes']} modes and {found['reduced']['points']} points, within "
+        f"{found['surrogate_error']:.2%} on this case. Use it with --surrogate {output}"
+    )
+
+
+def _structure(case: Path, surrogate: str | None) -> "fe2.StructureCase":
+    loaded = fe2.load_case(case, surrogate=surrogate)
+    if not isinstance(loaded, fe2.StructureCase):
+        raise InputError(f"{case}: this is one point along a `path`; solve it with `fe2 point`")
+    return loaded
 
 
 def mesh(
@@ -126,5 +153,5 @@ def _conclude(summary: dict[str, Any], folder: Path) -> None:
 
 
 def register(app: Typer) -> None:
-    for command in (point, run, mesh):
+    for command in (point, run, reduce, mesh):
         app.command()(command)

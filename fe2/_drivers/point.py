@@ -9,12 +9,14 @@ from fe2._materials.material import Material
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError, InputError, require_choice
 
-STRAIN_CONTROL = ("strain", "strain", "strain")
 
-
-def stress_controlled(control: Sequence[str]) -> list[int]:
-    if isinstance(control, str) or len(control) != 3:
-        raise InputError("control needs three entries, each 'strain' or 'stress'")
+def stress_controlled(control: Sequence[str] | None, size: int) -> list[int]:
+    """Which of the components. None is strain control."""
+    if control is None:
+        return []
+    if isinstance(control, str) or len(control) != size:
+        count = "three" if size == 3 else "six"
+        raise InputError(f"control needs {count} entries, each 'strain' or 'stress'")
     for entry in control:
         require_choice("control", entry, ("strain", "stress"))
     return [i for i, entry in enumerate(control) if entry == "stress"]
@@ -23,11 +25,11 @@ def stress_controlled(control: Sequence[str]) -> list[int]:
 class PointDriver:
     """`strain` and `stress` are those of the last finished step."""
 
-    def __init__(self, material: Material, control: Sequence[str], tolerance: float) -> None:
-        self._free = stress_controlled(control)
+    def __init__(self, material: Material, control: Sequence[str] | None, tolerance: float) -> None:
+        self._free = stress_controlled(control, material._components)
         self._tolerance = tolerance
         self.points = material._create_lone_point(tolerance)
-        self.strain, self.stress, self._reached = np.zeros((3, 3))
+        self.strain, self.stress, self._reached = np.zeros((3, material._components))
         self.iterations = self.cuts = 0
         self._peak = 0.0
 

@@ -34,11 +34,14 @@ class Committed:
     factor: float = 0.0
     factor_step: float = 0.0
     peak_force: float = 0.0
+    # For each (sub)step. `answers` has the rows of a `Curve`.
     watched_strain: list[Floats] = field(default_factory=list)
+    watched_stress: list[Floats] = field(default_factory=list)
+    answers: list[Floats] = field(default_factory=list)
 
 
 class StructureDriver:
-    """A Newton problem. The strain of the points in `watched` is kept for every (sub)step."""
+    """A Newton problem. The points in `watched` are noted for every (sub)step."""
 
     def __init__(
         self,
@@ -118,10 +121,17 @@ class StructureDriver:
             0.0 if self._leaping else change,
             max(last.peak_force, float(np.linalg.norm(self._forces))),
             [*last.watched_strain, self._strain[self.watched]],
+            [*last.watched_stress, self._stress[self.watched]],
+            [*last.answers, self._answer(x, change)],
         )
         for region in self.regions:
             region.points.commit()
             region.rebalance()
+
+    def _answer(self, x: Floats, change: float) -> Floats:
+        conditions = self._conditions
+        held = np.vdot(self._forces - self._factor * conditions.load, conditions.displacement)
+        return np.abs([change, held, np.vdot(conditions.load, self._displacement(x, self._factor))])
 
     def evaluate(self, x: Floats) -> Residual:
         self._strain = self._strain_of(x, self._factor)

@@ -81,7 +81,7 @@ class Builder:
 
     def path(self, keys: schema.PathKeys) -> Floats:
         with blaming("path"):
-            free = stress_controlled(keys.control)
+            free = stress_controlled(keys.control, 3)
             if keys.file is not None and keys.points is None and keys.steps is None:
                 wanted = [(STRESS_COLUMNS if i in free else STRAIN_COLUMNS)[i] for i in range(3)]
                 file = self._file(keys.file)

@@ -8,14 +8,14 @@ import numpy as np
 
 from fe2._drivers.structure import Committed, StructureDriver
 from fe2._files.folder import SHARD
-from fe2._runtime.archive import Format, under_prefix, with_prefix
+from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Arrays
 from fe2._runtime.errors import InputError
 from fe2._runtime.interrupts import note_saved
 from fe2._runtime.mpi import Comm, on_root, together
 from fe2._runtime.ownership import forget_input
 
-_FORMAT = Format("fe2-checkpoint", 1)
+_FORMAT = Format("fe2-checkpoint", 2)
 _INDEX = "index.safetensors"
 
 
@@ -23,15 +23,15 @@ class Checkpoint:
     """`case` describes the run, part by part; only the same run may resume."""
 
     def __init__(self, folder: Path, case: dict[str, Any], comm: Comm) -> None:
-        self._folder, self._case, self._comm = folder, case, comm
+        self.folder, self._case, self.comm = folder, case, comm
 
     def exists(self) -> bool:
-        return on_root(self._comm, (self._folder / _INDEX).exists)
+        return on_root(self.comm, (self.folder / _INDEX).exists)
 
     def write(
-        self, step: int, driver: StructureDriver, arrays: Arrays, counts: dict[str, Any]
+        self, step: int, driver: StructureDriver, arrays: Arrays, notes: dict[str, Any]
     ) -> None:
-        comm = self._comm
+        comm = self.comm
         shards = [
             f"step-{step}-rank-{rank}-of-{comm.size}.safetensors" for rank in range(comm.size)
         ]
@@ -39,60 +39,71 @@ class Checkpoint:
             points: Arrays = {}
             for index, region in enumerate(driver.regions):
                 points[f"{index}/ids"] = region.ids
-                points |= with_prefix(f"{index}/state/", region.points.state)
-            _FORMAT.write(self._folder / shards[comm.rank], points, {"step": step})
+                points |= Format.nested(f"{index}/state/", region.points.state)
+            _FORMAT.write(self.folder / shards[comm.rank], points, {"step": step})
 
         def publish() -> None:
             committed = {
                 f.name: np.array(getattr(driver.committed, f.name)) for f in fields(Committed)
             }
-            about = {"case": self._case, "step": step, "shards": shards, "counts": counts}
+            about = {"case": self._case, "step": step, "shards": shards, **notes}
             _FORMAT.write(
-                self._folder / _INDEX, arrays | with_prefix("structure/", committed), about
+                self.folder / _INDEX, arrays | Format.nested("structure/", committed), about
             )
             self._announce(step)
-            for stale in self._folder.iterdir():
+            for stale in self.folder.iterdir():
                 if SHARD.fullmatch(stale.name) and stale.name not in shards:
                     stale.unlink()
 
         on_root(comm, publish)
 
     def _announce(self, step: int) -> None:
-        note_saved(f"Step {step} is saved in {self._folder.parent}. Go on with --resume.")
+        note_saved(f"Step {step} is saved in {self.folder.parent}. Go on with --resume.")
 
-    def read(self, driver: StructureDriver) -> tuple[Arrays, dict[str, Any]]:
-        """Put the driver in the stored state. Returns the arrays and counts given to `write`."""
-        comm = self._comm
-        arrays, about = on_root(comm, lambda: self._read(_INDEX))
+    def index(self) -> tuple[Arrays, dict[str, Any]]:
+        """The arrays and notes that were given to `write`, among others."""
+        arrays, about = on_root(self.comm, lambda: self._read(_INDEX))
         if changed := [
-            part for part in about["case"] if about["case"][part] != self._case.get(part)
+            part
+            for part in about["case"] | self._case
+            if about["case"].get(part) != self._case.get(part)
         ]:
             raise InputError(
                 f"cannot resume: the case has changed in {', '.join(changed)} since the checkpoint "
-                f"in {self._folder}. Undo the change, or start anew in another folder."
+                f"in {self.folder}. Undo the change, or start anew in another folder."
             )
-        stored = under_prefix("structure/", arrays)
+        return arrays, about
+
+    def read(self, driver: StructureDriver) -> tuple[Arrays, dict[str, Any]]:
+        """Put the driver in the stored state, and return the index."""
+        comm, (arrays, about) = self.comm, self.index()
+        stored = Format.part("structure/", arrays)
+        # Version 1 lacks what only a run to an accuracy needs.
+        strain = stored["watched_strain"]
+        stored = {"watched_stress": 0 * strain, "answers": np.zeros((len(strain), 3))} | stored
         values: dict[str, Any] = {k: v if v.ndim else float(v) for k, v in stored.items()}
-        values["watched_strain"] = list(stored["watched_strain"])
+        values |= {
+            key: list(values[key]) for key in ("watched_strain", "watched_stress", "answers")
+        }
         driver.committed = Committed(**values)
         with together(comm):
             shards = [self._read(name)[0] for name in about["shards"][comm.rank :: comm.size]]
             for index, region in enumerate(driver.regions):
                 region.adopt(
-                    [(s[f"{index}/ids"], under_prefix(f"{index}/state/", s)) for s in shards]
+                    [(s[f"{index}/ids"], Format.part(f"{index}/state/", s)) for s in shards]
                 )
         for region in driver.regions:
             region.rebalance()
         self._announce(about["step"])
-        return arrays, about["counts"]
+        return arrays, about
 
     def _read(self, name: str) -> tuple[Arrays, dict[str, Any]]:
         try:
-            return _FORMAT.read(self._folder / name)
+            return _FORMAT.read(self.folder / name)
         except InputError as error:
             raise InputError(
                 f"cannot resume from the checkpoint: {error}. The results so far are untouched; "
                 "restore the file, or start anew in another folder."
             ) from None
         finally:
-            forget_input(self._folder / name)
+            forget_input(self.folder / name)

@@ -45,7 +45,9 @@ class OutputFolder:
                 require_ours(file)
 
     def clear(self, suffix: str = "") -> None:
-        for file in self.earlier:
+        """The table goes first and the checkpoint's index next, so that `--resume` works after a
+        kill at any moment."""
+        for file in sorted(self.earlier, key=lambda f: (f.suffix != ".csv", f.stem != "index")):
             if file.name.endswith(suffix):
                 file.unlink()
 

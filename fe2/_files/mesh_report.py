@@ -45,4 +45,4 @@ def save_mesh(path: Path, mesh: Mesh, title: str) -> None:
     wide, high = np.ptp(mesh.points, axis=0)
     figure, ((axes,),) = pictures.panels(1, 1, 8, float(np.clip(1 + 5 * high / wide, 2.5, 8)))
     pictures.draw_mesh(axes, mesh, pictures.literal(title), named_parts=True)
-    pictures.save(figure, path)
+    pictures.save_figure(figure, path)

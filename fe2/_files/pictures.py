@@ -42,7 +42,8 @@ def _fix_margins(figure: Figure, right: float, top: float, across: float) -> Non
     )
 
 
-def save(figure: Figure, path: PathLike) -> None:
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """As a PNG file that fe2 will know for its own."""
     with atomic(require_ours(Path(path)), durable=False) as scratch:
         figure.savefig(
             scratch, dpi=100, metadata={"Software": "fe2"}, pil_kwargs={"compress_level": 3}
@@ -128,7 +129,7 @@ def save_fields(path: Path, mesh: Mesh, fields: Fields, title: str) -> None:
         draw_points(axes[1, 1], mesh, np.linalg.norm(fields.strain, axis=1), "norm of the strain")
     figure.suptitle(title)
     _fix_margins(figure, 1.1, 0.7, 0.55)
-    save(figure, path)
+    save_figure(figure, path)
 
 
 def save_response(path: Path, strain: Floats, stress: Floats) -> None:
@@ -142,7 +143,7 @@ def save_response(path: Path, strain: Floats, stress: Floats) -> None:
         axes.grid(alpha=0.3)
         axes.legend()
     _fix_margins(figure, 0.2, 0.2, 0.28)
-    save(figure, path)
+    save_figure(figure, path)
 
 
 def save_reactions(path: Path, columns: Sequence[str], rows: Floats) -> None:
@@ -154,17 +155,4 @@ def save_reactions(path: Path, columns: Sequence[str], rows: Floats) -> None:
     axes.set(xlabel="load factor", ylabel="force on the structure")
     axes.grid(alpha=0.3)
     axes.legend()
-    save(figure, path)
-
-
-def draw_path(axes: Axes, strain: Floats, title: str) -> None:
-    axes.plot(strain, label=STRAIN_COLUMNS)
-    axes.set(xlabel="step", ylabel="strain", title=title)
-    axes.legend(fontsize="small")
-
-
-def draw_comparison(axes: Axes, true: Floats, predicted: Floats) -> None:
-    axes.plot(true, label=STRESS_COLUMNS)
-    axes.plot(predicted, "k--", linewidth=0.9, label=["network", "_", "_"])
-    axes.set(xlabel="step", ylabel="stress")
-    axes.legend(fontsize="small")
+    save_figure(figure, path)

@@ -85,6 +85,7 @@ class LoadingKeys(_Keys):
 class SolverKeys(_Keys):
     tolerance: float = DEFAULT_TOLERANCE
     scheme: str = "monolithic"
+    accuracy: float | None = None
 
 
 class OutputKeys(_Keys):

@@ -17,6 +17,7 @@ from fe2._files.columns import (
 )
 from fe2._files.table_layout import Row, split_table, trimmed
 from fe2._files.table_numbers import is_number, parse_numbers
+from fe2._materials.material import HYPOTHESES
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import InputError, blaming, naming_warnings, require_choice, warn
 from fe2._runtime.storage import PathLike, require_file
@@ -35,6 +36,16 @@ class Table(NamedTuple):
     values: Floats
     starts: Indices
     stress_unit: str
+
+
+def read_tables(
+    paths: Sequence[PathLike], wanted: Sequence[str], shear: str | None, hypothesis: str
+) -> list[tuple[Floats, Indices]]:
+    """Of each file, the `wanted` columns with engineering shear, and the rows that start a path."""
+    require_choice("hypothesis", hypothesis, HYPOTHESES)
+    tables = [read_table(path, wanted, shear, hypothesis=hypothesis) for path in paths]
+    common_stress_unit(table.stress_unit for table in tables)
+    return [(table.values, table.starts) for table in tables]
 
 
 def read_table(

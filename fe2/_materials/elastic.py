@@ -51,7 +51,7 @@ class Elastic(Isotropic):
     """Hooke's law, from `E` and `nu` or from the 3D Lamé constants `lam` and `mu`."""
 
     def update(self, strain: Floats, state: State) -> Response:
-        strain = strain_batch(strain, state)
+        strain = strain_batch(strain, state, self._components)
         stiffness = self.elastic_stiffness
         return Response(strain @ stiffness, np.tile(stiffness, (len(strain), 1, 1)), state)
 

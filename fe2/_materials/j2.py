@@ -62,7 +62,7 @@ class J2(Isotropic):
         }
 
     def update(self, strain: Floats, state: State) -> Response:
-        strain = strain_batch(strain, state)
+        strain = strain_batch(strain, state, self._components)
         converged, stress, tangent, plastic, equivalent = return_map(
             strain,
             state["plastic_strain"],

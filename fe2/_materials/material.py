@@ -93,11 +93,11 @@ class Material(ABC):
         return self._create_points(1, tolerance, True)
 
 
-def strain_batch(strain: ArrayLike, state: State) -> Floats:
+def strain_batch(strain: ArrayLike, state: State, size: int) -> Floats:
     """Strain in the layout that the kernels trust."""
     batch = np.ascontiguousarray(strain, dtype=np.float64)
-    if batch.ndim != 2 or batch.shape[1] != 3:
-        raise InputError(f"strain must have the shape (n, 3), not {batch.shape}")
+    if batch.ndim != 2 or batch.shape[1] != size:
+        raise InputError(f"strain must have the shape (n, {size}), not {batch.shape}")
     for values in state.values():
         if len(values) != len(batch):
             raise InputError(f"there are {len(batch)} strains, but states for {len(values)} points")

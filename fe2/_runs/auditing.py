@@ -4,7 +4,9 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from fe2._materials.approximation import Approximation, History
+from fe2._accuracy.approximation import Approximation
+from fe2._accuracy.audit import audit
+from fe2._accuracy.history import History
 from fe2._runtime.errors import warn
 from fe2._runtime.mpi import Comm
 from fe2._runtime.progress import say
@@ -17,14 +19,14 @@ def warn_of_large_strain(largest: float, cause: str) -> None:
         warn(f"strains reach {largest:.3g}, which is not small: {cause}")
 
 
-def audit(
+def audit_entries(
     histories: Sequence[tuple[Approximation, History]], check: bool, progress: bool, comm: Comm
 ) -> dict[str, Any]:
     """The summary's entries on surrogates. With several, the error is the largest."""
     if not histories:
         return {}
     start = time.perf_counter()
-    audits = [material._audit(history, check, comm) for material, history in histories]
+    audits = [audit(material, history, check, comm) for material, history in histories]
     cautions = [text for found in audits for text in found.warnings]
     for found in audits if progress and comm.rank == 0 else ():
         say(found.verdict)

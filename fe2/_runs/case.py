@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,12 @@ from fe2._fem.newton import require_tolerance
 from fe2._files import schema
 from fe2._files.building import Builder
 from fe2._files.schema import CaseKeys, SolverKeys, parse
+from fe2._files.swapping import swapped
 from fe2._materials.material import HYPOTHESES, Material
 from fe2._meshing.mesh import Mesh
 from fe2._runs.point import PointResult, solve_point
+from fe2._runs.reducing import reduce_cells
+from fe2._runs.refining import require_accuracy
 from fe2._runs.structure import SCHEMES, StructureResult, solve_structure
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import InputError, blaming, require_choice, require_positive, warn
@@ -65,10 +67,21 @@ class StructureCase(_Case):
     tolerance: float
     scheme: str
     zoom: Sequence[Sequence[float]]
+    accuracy: float | None = None
 
     def solve(self, **options: Any) -> StructureResult:
         with self._guarded():
             return solve_structure(**vars(self) | options)
+
+    def reduce(self, output: PathLike, **options: Any) -> dict[str, Any]:
+        """Store the reduced cells that this case needs. Returns the summary of its run.
+
+        The options are `accuracy` (default: the case's, or 0.005), `overwrite`, `progress`, `comm`.
+        """
+        with self._guarded():
+            own = self.mesh, self.material, self.boundaries, self.factors, self.tolerance
+            options.setdefault("accuracy", self.accuracy)
+            return reduce_cells(*own, output, **options)
 
 
 def load_case(
@@ -95,6 +108,9 @@ def _load(path: PathLike, surrogate: Any, comm: Comm) -> PointCase | StructureCa
         with blaming("solver"):
             require_tolerance(solver.tolerance)
             require_choice("scheme", solver.scheme, SCHEMES)
+            require_accuracy(solver.accuracy)
+            if solver.accuracy and keys.path is not None:
+                raise InputError("accuracy is for a structure; a single point is solved in full")
         builder = Builder(file.parent, keys.hypothesis, comm)
         if keys.path is None:
             return _structure_case(keys, solver, builder, surrogate)
@@ -107,7 +123,7 @@ def _load(path: PathLike, surrogate: Any, comm: Comm) -> PointCase | StructureCa
         path_keys = parse(schema.PathKeys, keys.path, "path.")
         rows = builder.path(path_keys)
         material = builder.material(keys.material, "material", partitioned=surrogate is None)
-        material = _swapped({"material": material}, surrogate)["material"]
+        material = swapped({"material": material}, surrogate)["material"]
         return PointCase(
             material=material, path=rows, control=path_keys.control, tolerance=solver.tolerance
         )
@@ -138,14 +154,15 @@ def _structure_case(
     material: Material | dict[str, Material]
     if keys.materials is None:
         material = builder.material(keys.material or {}, "material")
-        material = _swapped({"material": material}, surrogate)["material"]
+        material = swapped({"material": material}, surrogate)["material"]
     else:
         with blaming("materials"):
             mesh._assign(keys.materials)
-        material = {
-            name: builder.material(t, f"materials.{name}") for name, t in keys.materials.items()
-        }
-        material = _swapped(material, surrogate)
+        material = {}
+        for name, table in keys.materials.items():
+            twins = [material[other] for other in material if keys.materials[other] == table]
+            material[name] = twins[0] if twins else builder.material(table, f"materials.{name}")
+        material = swapped(material, surrogate)
     return StructureCase(
         mesh=mesh,
         material=material,
@@ -155,10 +172,5 @@ def _structure_case(
         tolerance=solver.tolerance,
         scheme=solver.scheme,
         zoom=zoom,
+        accuracy=solver.accuracy,
     )
-
-
-def _swapped(materials: dict[str, Material], surrogate: Any) -> dict[str, Material]:
-    if surrogate is None:
-        return materials
-    return entry_points(group="fe2.swaps")["surrogate"].load()(surrogate, materials)

@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fe2._accuracy.approximation import Approximation
+from fe2._accuracy.history import History
 from fe2._cell.cell import Cell
 from fe2._drivers.loading import from_zero
-from fe2._drivers.point import STRAIN_CONTROL, PointDriver
+from fe2._drivers.point import PointDriver
 from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance
 from fe2._files import results
 from fe2._files.columns import STRAIN_COLUMNS, STRESS_COLUMNS
 from fe2._files.folder import OutputFolder
-from fe2._materials.approximation import Approximation, History
 from fe2._materials.material import Material, State
-from fe2._runs.auditing import audit, warn_of_large_strain
+from fe2._runs.auditing import audit_entries, warn_of_large_strain
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.compiling import solve_clock
 from fe2._runtime.errors import ConvergenceError
-from fe2._runtime.interrupts import explaining_interrupts, note_saved
+from fe2._runtime.interrupts import note_saved
+from fe2._runtime.jobs import job
 from fe2._runtime.mpi import MPI, Comm, on_root, world
 from fe2._runtime.progress import progress_bar, say
 from fe2._runtime.storage import PathLike, write_report
-from fe2._runtime.threads import sharing_cores
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,12 @@ class PointResult:
     summary: dict[str, Any]
 
 
-@sharing_cores()
-@explaining_interrupts()
+@job()
 def solve_point(
     material: Material,
     path: ArrayLike,
     *,
-    control: Sequence[str] = STRAIN_CONTROL,
+    control: Sequence[str] | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -77,7 +77,7 @@ def solve_point(
                 driver.advance(row)
             except ConvergenceError as error:
                 failure = f"step {step} of {len(rows) - 1}: {error}"
-                if "stress" in control:
+                if "stress" in (control or ()):
                     failure += ". The stress may be more than the material can carry"
                 break
             finally:
@@ -107,8 +107,9 @@ def solve_point(
         largest = float(np.abs(result.strain).max())
         warn_of_large_strain(largest, "a path in percent needs the unit [%] in its header")
     if isinstance(material, Approximation):
-        history = History(result.strain[:, None], np.ones(1), np.abs(result.strain).max(axis=0))
-        summary |= audit([(material, history)], check and not failure, progress, comm)
+        peak = np.abs(result.strain).max(axis=0)
+        history = History(result.strain[:, None], result.stress[:, None], np.ones(1), peak)
+        summary |= audit_entries([(material, history)], check and not failure, progress, comm)
     if recorder:
         recorder.finish(result)
     if failure:

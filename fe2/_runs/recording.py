@@ -13,9 +13,9 @@ from fe2._files import results
 from fe2._files.checkpoint import Checkpoint
 from fe2._files.folder import OutputFolder
 from fe2._meshing.mesh import Mesh
-from fe2._runtime.arrays import Floats
+from fe2._runtime.arrays import Arrays, Floats
 from fe2._runtime.errors import InputError
-from fe2._runtime.mpi import Comm, on_root
+from fe2._runtime.mpi import on_root
 from fe2._runtime.storage import write_report
 
 COUNTS = ("solve_seconds", "newton_iterations", "step_cuts", "cell_factorizations")
@@ -48,34 +48,38 @@ def check_folder(folder: Path | None, resume: bool, overwrite: bool, zooms: int)
             f"{folder} holds earlier results. Go on with --resume, replace them with --overwrite, "
             "or choose another folder."
         )
+    table, index = "reactions.csv", "checkpoint/index.safetensors"
+    if folder and resume and (folder / table).exists() and not (folder / index).exists():
+        raise InputError(f"cannot resume: {folder} has results, but no checkpoint")
 
 
 class Recorder:
+    """`aside` are arrays and notes that go into each checkpoint."""
+
     def __init__(
         self,
-        folder: Path,
-        case: dict[str, Any],
+        checkpoint: Checkpoint,
         mesh: Mesh,
         driver: StructureDriver,
         ledger: Ledger,
         steps: int,
-        comm: Comm,
+        aside: tuple[Arrays, dict[str, Any]],
     ) -> None:
-        self._folder, self._mesh, self._driver, self._ledger = folder, mesh, driver, ledger
-        self._steps, self._comm = steps, comm
-        self._checkpoint = Checkpoint(folder / "checkpoint", case, comm)
+        self._folder = folder = checkpoint.folder.parent
+        self._mesh, self._driver, self._ledger = mesh, driver, ledger
+        self._checkpoint, self._comm = checkpoint, checkpoint.comm
+        self._steps, self._aside = steps, aside
         self._series = results.FieldSeries(folder / "fields", mesh, steps)
         self._next_checkpoint = 0.0
 
     def start(self, columns: list[str], resume: bool) -> None:
         ledger, table = self._ledger, self._folder / "reactions.csv"
         if resume and self._checkpoint.exists():
-            arrays, ledger.counts = self._checkpoint.read(self._driver)
+            arrays, notes = self._checkpoint.read(self._driver)
+            ledger.counts = notes["counts"]
             ledger.rows, ledger.substeps = list(arrays["rows"]), arrays["substeps"].tolist()
             on_root(self._comm, lambda: self._output().clear(".png"))
         else:
-            if resume and on_root(self._comm, table.exists):
-                raise InputError(f"cannot resume: {self._folder} has results, but no checkpoint")
             on_root(self._comm, lambda: self._output().clear())
             self._save_checkpoint()
             self._next_checkpoint = 0.0
@@ -108,7 +112,8 @@ class Recorder:
     def _save_checkpoint(self) -> None:
         start, ledger = time.monotonic(), self._ledger
         arrays = {"rows": np.array(ledger.rows), "substeps": np.array(ledger.substeps)}
-        self._checkpoint.write(ledger.step, self._driver, arrays, ledger.counts)
+        notes = {"counts": ledger.counts, **self._aside[1]}
+        self._checkpoint.write(ledger.step, self._driver, arrays | self._aside[0], notes)
         self._next_checkpoint = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
 
     def finish(self, columns: list[str], fields: Fields, summary: dict[str, Any]) -> None:

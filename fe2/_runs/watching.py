@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from fe2._accuracy.approximation import Approximation
+from fe2._accuracy.history import History
 from fe2._cell.fields import Fields
-from fe2._drivers.point import STRAIN_CONTROL, PointDriver
+from fe2._drivers.point import PointDriver
 from fe2._drivers.structure import StructureDriver
 from fe2._files.results import FieldSeries
-from fe2._materials.approximation import Approximation, History
 from fe2._materials.material import Material
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh
@@ -55,18 +56,16 @@ class Watch:
             raise InputError(f"zoom: the material at {place(spot)} has no cell to look into")
         return point
 
-    def _strain(self) -> Floats:
-        start = np.zeros((len(self._driver.watched), 3))
-        return np.array([start, *self._driver.committed.watched_strain])
+    def _from_zero(self, rows: list[Floats]) -> Floats:
+        return np.array([np.zeros_like(self._driver.elastic_strain[self._driver.watched]), *rows])
 
     def histories(self) -> list[tuple[Approximation, History]]:
-        strain, peak = self._strain(), self._driver.committed.peak_strain
-        found = []
+        last, found = self._driver.committed, []
+        strain, stress = map(self._from_zero, (last.watched_strain, last.watched_stress))
         for material, region, columns, weight in self._audited:
             surviving = partial(self._surviving, region, self._driver.watched[columns])
-            found.append(
-                (material, History(strain[:, columns], weight, peak[region].max(axis=0), surviving))
-            )
+            own, peak = (strain[:, columns], stress[:, columns]), last.peak_strain[region].max(0)
+            found.append((material, History(*own, weight, peak, surviving)))
         return found
 
     def _surviving(
@@ -92,7 +91,7 @@ class Watch:
         self, step_rows: Sequence[int], tolerance: float, folder: Path | None, comm: Comm
     ) -> list[Fields]:
         """Replay each zoomed point through its cell. `step_rows` are the rows that end a step."""
-        found, strain = {}, self._strain()
+        found, strain = {}, self._from_zero(self._driver.committed.watched_strain)
         with together(comm):
             for index in range(comm.rank, len(self._zoomed), comm.size):
                 point = self._zoomed[index]
@@ -130,7 +129,7 @@ def _candidates(region: Indices, elastic_strain: Floats) -> tuple[Indices, Float
 def _replay(
     cell: Any, strain: Floats, step_rows: Sequence[int], tolerance: float, stem: Path | None
 ) -> Fields:
-    driver = PointDriver(cell, STRAIN_CONTROL, tolerance)
+    driver = PointDriver(cell, None, tolerance)
     series = stem and FieldSeries(stem, cell.mesh, max(1, len(step_rows) - 1))
     done = 0
     for step, last_row in enumerate(step_rows):

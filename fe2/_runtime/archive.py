@@ -13,12 +13,32 @@ from safetensors.numpy import save_file
 
 from fe2._runtime.arrays import Arrays
 from fe2._runtime.errors import InputError
-from fe2._runtime.storage import atomic, require_file, require_format
+from fe2._runtime.storage import atomic, require_file
 
 
 class Format(NamedTuple):
+    """A stored format, and its newest version."""
+
     name: str
     version: int
+
+    def require(self, path: Path, header: Mapping[str, Any]) -> None:
+        """That a header's `format` and `format_version` are ones that can be read."""
+        if header.get("format") != self.name:
+            raise InputError(f"{path}: not an {self.name} file")
+        if int(header["format_version"]) > self.version:
+            raise InputError(
+                f"{path}: written in format version {header['format_version']}, but this fe2 reads "
+                f"up to version {self.version}. Upgrade fe2."
+            )
+
+    def claims(self, path: Path) -> bool:
+        """Whether this is a file of the format, whole or not."""
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            length = int.from_bytes(file.read(8), "little")
+            return f'"format":"{self.name}"'.encode() in file.read(min(length, 10**7))
 
     def write(self, path: Path, arrays: Mapping[str, NDArray[Any]], about: dict[str, Any]) -> None:
         packed = {name: np.require(values, requirements="C") for name, values in arrays.items()}
@@ -37,7 +57,7 @@ class Format(NamedTuple):
         try:
             with safe_open(require_file(path), "numpy") as file:
                 header = file.metadata() or {}
-                require_format(path, header, self.name, self.version)
+                self.require(path, header)
                 names = file.keys()
                 arrays = {name: file.get_tensor(name) for name in names}
             if _checksum(arrays, header["about"]) != header["checksum"]:
@@ -50,6 +70,15 @@ class Format(NamedTuple):
                 f"{path}: truncated, damaged or not an {self.name} file ({error})"
             ) from None
 
+    @staticmethod
+    def nested(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
+        return {prefix + name: values for name, values in arrays.items()}
+
+    @staticmethod
+    def part(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
+        """What `nested` put under this prefix."""
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
 
 def _checksum(arrays: Arrays, text: str) -> str:
     total = zlib.crc32(text.encode())
@@ -58,11 +87,3 @@ def _checksum(arrays: Arrays, text: str) -> str:
             arrays[name].reshape(-1).view(np.uint8).data, zlib.crc32(name.encode(), total)
         )
     return f"{total:08x}"
-
-
-def with_prefix(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
-    return {prefix + name: values for name, values in arrays.items()}
-
-
-def under_prefix(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
-    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}

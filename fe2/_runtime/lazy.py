@@ -9,7 +9,7 @@ from fe2._runtime.launcher import launched_size
 
 
 def lazy_names(package: str, modules: dict[str, tuple[str, ...]]) -> Callable[[str], Any]:
-    """A package's `__getattr__`."""
+    """A package's `__getattr__`, which imports each name from its module when it is first used."""
     if launched_size() > 1:
         # Starting MPI takes all ranks, and the package's import is the one line that all run.
         with suppress(ImportError):  # its first use reports that

@@ -72,16 +72,6 @@ def require_new(path: PathLike, overwrite: bool) -> Path:
     return file
 
 
-def require_format(path: Path, header: Mapping[str, Any], name: str, newest: int) -> None:
-    if header.get("format") != name:
-        raise InputError(f"{path}: not an {name} file")
-    if int(header["format_version"]) > newest:
-        raise InputError(
-            f"{path}: written in format version {header['format_version']}, but this fe2 reads "
-            f"up to version {newest}. Upgrade fe2."
-        )
-
-
 def versions() -> dict[str, str]:
     """The installed versions of fe2 and of what decides its numbers."""
     found = {}

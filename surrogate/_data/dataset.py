@@ -3,18 +3,15 @@
 import hashlib
 import json
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fe2._runtime.arrays import Floats, Indices, Mask
-from fe2._runtime.errors import InputError
-from fe2._runtime.hdf5 import h5py
-from fe2._runtime.ownership import require_ours
-from fe2._runtime.storage import PathLike, atomic, require_file, require_format, versions
+from fe2 import InputError
+from fe2.plugins import Format, atomic, h5py, require_file, require_new, versions
+from surrogate._types import Floats, Indices, Mask, PathLike
 
-_FORMAT, _VERSION = "fe2-dataset", 1
+_FORMAT = Format("fe2-dataset", 1)
 _ARRAYS = ("strain", "stress", "length", "descriptors", "elastic_stiffness")
 _MOST_BYTES = 16e9
 _CONVENTIONS = (
@@ -48,8 +45,10 @@ class Dataset:
 
     def save(self, path: PathLike) -> None:
         about = {"versions": versions(), **self.about}
-        with atomic(require_ours(Path(path))) as scratch, h5py.File(scratch, "w") as file:
-            file.attrs.update(format=_FORMAT, format_version=_VERSION, conventions=_CONVENTIONS)
+        with atomic(require_new(path, True)) as scratch, h5py.File(scratch, "w") as file:
+            file.attrs.update(
+                format=_FORMAT.name, format_version=_FORMAT.version, conventions=_CONVENTIONS
+            )
             file.attrs["about"] = json.dumps(about, sort_keys=True)
             for name in _ARRAYS:
                 values = getattr(self, name)
@@ -61,7 +60,7 @@ def load_dataset(path: PathLike) -> Dataset:
     file_path = require_file(path, _MOST_BYTES)
     try:
         with h5py.File(file_path, "r") as file:
-            require_format(file_path, file.attrs, _FORMAT, _VERSION)
+            _FORMAT.require(file_path, file.attrs)
             if sum(file[name].nbytes for name in _ARRAYS) > _MOST_BYTES:
                 raise InputError(f"{file_path}: past the limit of {_MOST_BYTES / 1e9:.0f} GB")
             arrays = {name: file[name][()] for name in _ARRAYS}

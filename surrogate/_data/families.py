@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import fe2
-from fe2._runtime.arrays import Floats
+from surrogate._types import Floats
 
 DESCRIPTORS = {
     "j2": ("lambda", "mu", "hardening", "kappa"),

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 import fe2
-from fe2._fem.newton import require_tolerance
-from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import require_choice, require_count, require_positive
-from fe2._runtime.interrupts import explaining_interrupts
-from fe2._runtime.mpi import Comm, on_root, together, world
-from fe2._runtime.progress import progress_bar
-from fe2._runtime.storage import PathLike, require_new
-from fe2._runtime.threads import sharing_cores
+from fe2.plugins import (
+    job,
+    on_root,
+    progress_bar,
+    require_choice,
+    require_count,
+    require_new,
+    require_positive,
+    together,
+)
 from surrogate._data.dataset import Dataset, load_dataset
 from surrogate._data.families import (
     DESCRIPTORS,
@@ -26,6 +28,7 @@ from surrogate._data.families import (
 )
 from surrogate._data.journal import Journal, Sample
 from surrogate._data.paths import PATH_KINDS, paper_path, structural_path
+from surrogate._types import Comm, Floats, PathLike
 
 _MOST_SAMPLES = 1_000_000
 
@@ -86,8 +89,7 @@ class Recipe:
         }
 
 
-@sharing_cores()
-@explaining_interrupts()
+@job()
 def generate_dataset(
     source: "str | fe2.Material",
     output: PathLike,
@@ -108,13 +110,14 @@ def generate_dataset(
     `size` is the layered cells' mesh size. Sample i depends only on `seed` and i. A killed job
     goes on when it is called again.
     """
-    comm = comm or world()
+    comm = comm or fe2.world()
     if isinstance(source, str):
         require_choice("family", source, ("j2", "layered"))
     require_choice("kind of path", paths, PATH_KINDS)
     require_count("count", count, _MOST_SAMPLES)
     require_count("seed", seed, 2**63 - 1, least=0)
-    require_tolerance(tolerance)
+    if not 1e-14 <= require_positive("tolerance", tolerance) <= 0.1:
+        raise fe2.InputError(f"tolerance must be from 1e-14 to 0.1, not {tolerance:g}")
     recipe = Recipe(
         source, paths, seed, require_positive("max_strain", max_strain), size, tolerance
     )

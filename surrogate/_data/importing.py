@@ -7,13 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fe2._files.columns import STRAIN_COLUMNS, STRESS_COLUMNS, common_stress_unit
-from fe2._files.tables import Table, read_table
-from fe2._materials.material import HYPOTHESES
-from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import AccuracyWarning, InputError, require_choice, require_count
-from fe2._runtime.storage import PathLike
+from fe2 import AccuracyWarning, InputError
+from fe2.plugins import STRAIN_NAMES, STRESS_NAMES, read_tables, require_count
 from surrogate._data.dataset import Dataset, pad
+from surrogate._types import Floats, Indices, PathLike
 
 _MOST_PADDED_ROWS = 50_000_000
 
@@ -31,14 +28,13 @@ def import_paths(
     again, or else after an empty row; or every `rows_per_path` rows. `shear` is `"engineering"` or
     `"tensor"`, for tables whose header does not say.
     """
-    require_choice("hypothesis", hypothesis, HYPOTHESES)
     files = [tables] if isinstance(tables, str | os.PathLike) else list(tables)
-    read = [
-        (file, read_table(file, STRAIN_COLUMNS + STRESS_COLUMNS, shear, hypothesis=hypothesis))
-        for file in files
+    read = read_tables(files, STRAIN_NAMES[3] + STRESS_NAMES[3], shear, hypothesis)
+    paths = [
+        path
+        for file, (values, starts) in zip(files, read, strict=True)
+        for path in _split_paths(file, values, starts, rows_per_path)
     ]
-    common_stress_unit(table.stress_unit for _, table in read)
-    paths = [path for file, table in read for path in _split_paths(file, table, rows_per_path)]
     length = np.array([len(path) for path in paths])
     if len(paths) * length.max() > _MOST_PADDED_ROWS:
         raise InputError(
@@ -72,8 +68,9 @@ def import_paths(
     )
 
 
-def _split_paths(file: PathLike, table: Table, rows_per_path: int | None) -> list[Floats]:
-    values, starts, _ = table
+def _split_paths(
+    file: PathLike, values: Floats, starts: Indices, rows_per_path: int | None
+) -> list[Floats]:
     if rows_per_path is not None:
         if len(values) % require_count("rows_per_path", rows_per_path, 10**7):
             raise InputError(

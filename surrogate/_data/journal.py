@@ -7,11 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fe2._runtime.errors import InputError
-from fe2._runtime.interrupts import note_saved
-from fe2._runtime.storage import require_format, write_whole
+from fe2 import InputError
+from fe2.plugins import Format, atomic, note_saved
 
-_FORMAT, _VERSION = "fe2-dataset-journal", 1
+_FORMAT = Format("fe2-dataset-journal", 1)
 _NAMES = re.compile(r"recipe\.json|tickets|\d+\.samples")
 
 type Sample = dict[str, Any]
@@ -26,7 +25,9 @@ class Journal:
     def open(self, recipe: dict[str, Any], overwrite: bool) -> set[int]:
         """Start, or go on with the same recipe. Returns the samples that are done."""
         header = self._folder / "recipe.json"
-        if self._folder.is_file() or (self._files() and _FORMAT.encode() not in _start(header)):
+        if self._folder.is_file() or (
+            self._files() and _FORMAT.name.encode() not in _start(header)
+        ):
             raise InputError(f"{self._folder} is in the way, and is not fe2's. Move it.")
         (self._folder / "tickets").unlink(missing_ok=True)
         note_saved(f"The finished samples are in {self._folder}. Repeat the command to go on.")
@@ -36,7 +37,7 @@ class Journal:
             except ValueError:
                 stored = {}
             if stored.get("recipe") == recipe:
-                require_format(header, stored, _FORMAT, _VERSION)
+                _FORMAT.require(header, stored)
                 return set(self.read())
             if not overwrite:
                 raise InputError(
@@ -44,8 +45,9 @@ class Journal:
                     "command, choose another name, or discard it with --overwrite."
                 )
             self.remove()
-        stored = {"format": _FORMAT, "format_version": _VERSION, "recipe": recipe}
-        write_whole(header, json.dumps(stored))
+        stored = {"format": _FORMAT.name, "format_version": _FORMAT.version, "recipe": recipe}
+        with atomic(header) as scratch:
+            scratch.write_text(json.dumps(stored))
         return set()
 
     def draw_ticket(self, amount: int = 1) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
-from fe2._runtime.arrays import Floats
+from surrogate._types import Floats
 
 PAPER_STEPS = 100
 PAPER_RANGE = np.array([0.05, 0.05, 0.1])

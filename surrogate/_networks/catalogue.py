@@ -3,7 +3,8 @@
 import inspect
 from typing import Any
 
-from fe2._runtime.errors import InputError, require_choice, require_count
+from fe2 import InputError
+from fe2.plugins import require_choice, require_count
 from surrogate._networks.base import Network
 from surrogate._networks.lstm import StrainLSTM
 from surrogate._networks.paper import PaperLSTM

@@ -18,9 +18,9 @@ from typing import Any
 
 import numpy as np
 
-from fe2._runtime.arrays import Floats
-from fe2._runtime.compiling import inlined, kernel
+from fe2.plugins import inlined, kernel
 from surrogate._torch import Tensor, torch
+from surrogate._types import Floats
 
 type Triple = tuple[float, float, float]
 

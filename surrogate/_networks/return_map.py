@@ -13,12 +13,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import InputError
+from fe2 import InputError
 from surrogate._networks.base import Batch, Network
 from surrogate._networks.memory import Scan, slopes, step
-from surrogate._networks.stepping import Stepper, Trial
+from surrogate._networks.stepping import Step, Stepper
 from surrogate._torch import Tensor, nn, one_thread, torch
+from surrogate._types import Floats
 
 CODE_WIDTH = 96
 
@@ -152,7 +152,7 @@ class _BlockStepper:
 
     @one_thread()
     @torch.inference_mode(False)
-    def respond(self, strain: Floats, state: Floats) -> Trial:
+    def respond(self, strain: Floats, state: Floats) -> Step:
         if state.shape[1:] != self._law.shape:
             raise InputError("this state belongs to another network")
         inner = strain @ self._root.T
@@ -173,6 +173,4 @@ class _BlockStepper:
                 softening += torch.stack(rows, dim=1).numpy() @ by_clock.mT
             return self._back.T @ (np.eye(3) - softening) @ self._root
 
-        return Trial(
-            (inner - np.einsum("nik,nk->ni", relief, weight)) @ self._back, memory, tangent
-        )
+        return Step((inner - np.einsum("nik,nk->ni", relief, weight)) @ self._back, memory, tangent)

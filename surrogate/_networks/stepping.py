@@ -6,12 +6,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import InputError
+from fe2 import InputError
 from surrogate._torch import Tensor, nn, torch
+from surrogate._types import Floats
 
 
-class Trial(NamedTuple):
+class Step(NamedTuple):
     """The tangent is a function, since a converged trial never needs it."""
 
     stress: Floats
@@ -24,7 +24,7 @@ class Stepper(Protocol):
 
     def initial_state(self, count: int) -> Floats: ...
 
-    def respond(self, strain: Floats, state: Floats) -> Trial: ...
+    def respond(self, strain: Floats, state: Floats) -> Step: ...
 
 
 def _jacobian(outputs: Tensor, inputs: Tensor) -> Floats:
@@ -49,7 +49,7 @@ class ModuleStepper:
         return np.zeros((count, self._state_size))
 
     @torch.inference_mode(False)
-    def respond(self, strain: Floats, state: Floats) -> Trial:
+    def respond(self, strain: Floats, state: Floats) -> Step:
         # Copies, so that a module that writes in place cannot touch the committed state.
         inputs = torch.tensor(strain, requires_grad=True)
         with torch.enable_grad():
@@ -67,6 +67,6 @@ class ModuleStepper:
             raise InputError(
                 f"the stress of {type(self.module).__name__} is not differentiable by the strain"
             )
-        return Trial(
+        return Step(
             stress.detach().numpy(), new_state.detach().numpy(), lambda: _jacobian(stress, inputs)
         )

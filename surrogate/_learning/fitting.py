@@ -5,26 +5,22 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 import fe2
-from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import require_choice, require_count
-from fe2._runtime.mpi import MPI, Comm, on_root, together, world
-from fe2._runtime.ownership import guarding_inputs
-from fe2._runtime.storage import PathLike, require_new
-from fe2._runtime.threads import sharing_cores
+from fe2.plugins import job, on_root, require_choice, require_count, require_new, together
 from surrogate._data.generation import generate_dataset
-from surrogate._evaluation import evaluate
-from surrogate._model import Model, load_model
-from surrogate._training import train
+from surrogate._learning.evaluation import evaluate
+from surrogate._learning.training import train
+from surrogate._serving.model import Model, load_model
+from surrogate._types import Comm, Floats, PathLike
 
 _HELD_OUT = 0.1
 # Yielding concentrates strain beyond what an elastic structure shows.
 _BEYOND_ELASTIC, _BEYOND_PATH = 3.0, 1.5
 
 
-@sharing_cores()
-@guarding_inputs()
+@job()
 def fit(
     source: "fe2.Material | fe2.PointCase | fe2.StructureCase | PathLike",
     output: PathLike,
@@ -44,7 +40,7 @@ def fit(
     `max_strain` is the largest strain norm; a case gives its default. `region` picks among several
     cells. A tenth of the paths is held out, and their errors are in `about["held_out"]`.
     """
-    comm = comm or world()
+    comm = comm or fe2.world()
     require_choice("network", network, ("return-map", "lstm"))
     require_count("count", count, 10**6, least=5)
     require_count("epochs", 1 if epochs is None else epochs, 10**6)

@@ -11,25 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from fe2._runtime.archive import Format, under_prefix, with_prefix
-from fe2._runtime.arrays import Arrays
-from fe2._runtime.errors import (
-    AccuracyWarning,
-    ConvergenceError,
-    InputError,
+from fe2 import AccuracyWarning, ConvergenceError, InputError
+from fe2.plugins import (
+    Format,
+    job,
+    note_saved,
     require_count,
+    require_new,
     require_positive,
+    say,
+    versions,
 )
-from fe2._runtime.interrupts import explaining_interrupts, note_saved
-from fe2._runtime.ownership import guarding_inputs, require_ours
-from fe2._runtime.progress import say
-from fe2._runtime.storage import PathLike, require_new, versions
-from surrogate._batches import as_batch, mirrored, shuffled_batches
 from surrogate._data.dataset import Dataset, load_dataset, sample_hashes
-from surrogate._model import Model, as_arrays, as_tensors, load_model
+from surrogate._learning.batches import as_batch, mirrored, shuffled_batches
 from surrogate._networks.base import Batch, Network
 from surrogate._networks.catalogue import create_network
+from surrogate._serving.model import Model, as_arrays, as_tensors, load_model
 from surrogate._torch import own_defaults, torch
+from surrogate._types import Arrays, PathLike
 
 _CHECKPOINT = Format("fe2-training-checkpoint", 1)
 _SECONDS_BETWEEN_REPORTS = 5
@@ -53,8 +52,7 @@ class _Settings:
 
 
 @own_defaults()
-@guarding_inputs()
-@explaining_interrupts()
+@job()
 def train(
     data: Dataset | PathLike | Sequence[Dataset | PathLike],
     output: PathLike | None = None,
@@ -81,7 +79,7 @@ def train(
     name = network or ("paper" if family in ("j2", "layered") else "return-map")
     earlier = None if start_from is None else load_model(start_from)
     file = None if output is None else require_new(output, overwrite)
-    checkpoint = file and require_ours(file.with_name(file.name + ".partial"))
+    checkpoint = file and require_new(file.with_name(file.name + ".partial"), True)
     if family == "imported" and name != "paper":
         options = {"learns_stiffness": True} | options  # the data only give an estimate of it
     with torch.random.fork_rng(devices=[]):
@@ -235,10 +233,10 @@ class _Trainer:
         return total / len(samples)
 
     def _save(self, path: Path, about: dict[str, Any]) -> None:
-        arrays = with_prefix("best/", self.best)
-        arrays |= with_prefix("now/", as_arrays(self.network.state_dict()))
+        arrays = Format.nested("best/", self.best)
+        arrays |= Format.nested("now/", as_arrays(self.network.state_dict()))
         for index, moments in self.optimizer.state_dict()["state"].items():
-            arrays |= with_prefix(f"adam/{index}/", as_arrays(moments))
+            arrays |= Format.nested(f"adam/{index}/", as_arrays(moments))
         header = {"about": about, "losses": self.losses, "seconds": self.seconds}
         _CHECKPOINT.write(path, arrays, header)
         note_saved(f"Epoch {len(self.losses)} is saved in {path}. Repeat the command to go on.")
@@ -252,11 +250,11 @@ class _Trainer:
             if overwrite:
                 return
             raise InputError(f"{error}. Discard it with --overwrite.") from None
-        self.best = under_prefix("best/", arrays)
-        self.network.load_state_dict(as_tensors(under_prefix("now/", arrays)))
+        self.best = Format.part("best/", arrays)
+        self.network.load_state_dict(as_tensors(Format.part("now/", arrays)))
         stored = self.optimizer.state_dict()
         for index in stored["param_groups"][0]["params"]:
-            if moments := under_prefix(f"adam/{index}/", arrays):
+            if moments := Format.part(f"adam/{index}/", arrays):
                 stored["state"][index] = as_tensors(moments)
         self.optimizer.load_state_dict(stored)
         self.losses, self.seconds = header["losses"], header["seconds"]

@@ -7,14 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fe2._files.columns import STRESS_COLUMNS
-from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import AccuracyWarning, InputError
-from fe2._runtime.ownership import require_ours
-from fe2._runtime.storage import PathLike, write_report
+from fe2 import AccuracyWarning, InputError
+from fe2.plugins import STRESS_NAMES, differences, require_new, write_report
 from surrogate._data.dataset import Dataset, counted_rows, load_dataset, sample_hashes
-from surrogate._matching import differences
-from surrogate._model import Model, load_model
+from surrogate._serving.model import Model, load_model
+from surrogate._types import Floats, PathLike
 
 
 def evaluate(
@@ -34,12 +31,16 @@ def evaluate(
     )
     errors = np.sqrt(misfit.sum(axis=1) / size.sum(axis=1))
     report: dict[str, Any] = {"paths": len(data), **_statistics(errors), "components": {}}
-    for k, name in enumerate(STRESS_COLUMNS):
+    for k, name in enumerate(STRESS_NAMES[size.shape[1]]):
         if (loaded := size[:, k] > 0).any():
             report["components"][name] = _statistics(np.sqrt(misfit[loaded, k] / size[loaded, k]))
     if output is not None:
-        figures, picture = (require_ours(Path(output, f"evaluation.{e}")) for e in ("json", "png"))
-        _draw(picture, data, predicted, errors)
+        figures, picture = (
+            require_new(Path(output, f"evaluation.{e}"), True) for e in ("json", "png")
+        )
+        from surrogate._learning.pictures import save_paths  # Matplotlib takes long to load
+
+        save_paths(picture, data, predicted, errors)
         write_report(figures, report)
     return report
 
@@ -54,7 +55,8 @@ def _unseen(model: Model, data: Dataset) -> Dataset:
             f"but the data are '{data.about['family']}'"
         )
     if "imported" not in (about["family"], data.about["family"]):
-        for difference in differences(about["material"], data.about["material"]):
+        unit, found = differences(about["material"], data.about["material"])
+        for difference in found + ["another unit of stress"] * (abs(unit - 1) > 1e-3):
             raise InputError(f"{model._name} was trained for {difference}")
     seen = np.isin(sample_hashes(data), about["seen"])
     usable = ~seen & data.stress.any(axis=(1, 2))
@@ -77,18 +79,3 @@ def _unseen(model: Model, data: Dataset) -> Dataset:
 def _statistics(errors: Floats) -> dict[str, float]:
     median, p95, worst = np.percentile(errors, [50, 95, 100]).tolist()
     return {"mean": float(errors.mean()), "median": median, "p95": p95, "worst": worst}
-
-
-def _draw(path: Path, data: Dataset, predicted: Floats, errors: Floats) -> None:
-    from fe2._files import pictures
-
-    figure, axes = pictures.panels(2, 3)
-    ranked = np.argsort(errors)
-    for column, (label, rank) in enumerate(
-        (("best", 0), ("median", len(ranked) // 2), ("worst", -1))
-    ):
-        i = ranked[rank]
-        rows = slice(data.length[i])
-        pictures.draw_path(axes[0, column], data.strain[i, rows], f"{label} path: {errors[i]:.2%}")
-        pictures.draw_comparison(axes[1, column], data.stress[i, rows], predicted[i, rows])
-    pictures.save(figure, path)

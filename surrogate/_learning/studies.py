@@ -5,15 +5,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fe2._files import pictures
-from fe2._runtime.errors import require_choice, require_count
-from fe2._runtime.progress import progress_bar
-from fe2._runtime.storage import require_new, write_report
+from fe2.plugins import progress_bar, require_choice, require_count, require_new, write_report
 from surrogate._data.dataset import load_dataset
-from surrogate._evaluation import evaluate
-from surrogate._training import train
+from surrogate._learning.evaluation import evaluate
+from surrogate._learning.pictures import save_study
+from surrogate._learning.training import train
 
 type Options = dict[str, Any]
 
@@ -80,25 +76,6 @@ def run_study(
             row["errors"] = solved[key]
             done(index)
     labels = [test.stem for test in tests]
-    _draw(picture, rows, list(varied), labels)
+    save_study(picture, rows, list(varied), labels)
     write_report(report, {"base": base, "samples": len(training), "tests": labels, "rows": rows})
     return rows
-
-
-def _draw(path: Path, rows: list[dict[str, Any]], options: list[str], labels: list[str]) -> None:
-    figure, (axes,) = pictures.panels(1, len(options), 3.0 if len(options) > 1 else 5.0)
-    top = 110 * np.max([row["errors"] for row in rows])
-    for panel, option in zip(axes, options, strict=True):
-        own = [row for row in rows if row["option"] == option]
-        errors, values = (
-            100 * np.array([row["errors"] for row in own]),
-            [str(row["value"]) for row in own],
-        )
-        for k, label in enumerate(labels):
-            panel.plot(
-                values, errors[:, :, k].mean(axis=1), color=f"C{k}", label=pictures.literal(label)
-            )
-            panel.plot(values, errors[:, :, k], ".", color=f"C{k}")
-        panel.set(xlabel=option, ylabel="mean path error (%)", ylim=(0, top))
-    axes[0].legend()
-    pictures.save(figure, path)

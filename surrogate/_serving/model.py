@@ -7,22 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from fe2._materials.material import Material
-from fe2._runtime.archive import Format
-from fe2._runtime.arrays import Arrays, Floats
-from fe2._runtime.errors import InputError, suggest
-from fe2._runtime.ownership import require_ours
-from fe2._runtime.storage import PathLike
-from surrogate._checking import Limits
+from fe2 import InputError, Material
+from fe2.plugins import Format, require_choice, require_new
 from surrogate._data.dataset import Dataset
-from surrogate._matching import match
-from surrogate._material import SteppedMaterial
 from surrogate._networks.base import Network
 from surrogate._networks.catalogue import create_network
+from surrogate._serving.matching import match
+from surrogate._serving.material import Limits, SteppedMaterial
 from surrogate._torch import Tensor, own_defaults, torch
+from surrogate._types import Arrays, Floats, PathLike
 
 _FORMAT = Format("fe2-model", 1)
-_SHIPPED = Path(__file__).parent / "models"
+_SHIPPED = Path(__file__).parents[1] / "models"
 
 
 class Model:
@@ -35,7 +31,7 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         weights = {name: values.float() for name, values in self._network.state_dict().items()}
-        _FORMAT.write(require_ours(Path(path)), as_arrays(weights), self.about)
+        _FORMAT.write(require_new(path, True), as_arrays(weights), self.about)
 
     @own_defaults()
     def material(self, reference: Material | None = None) -> Material:
@@ -74,10 +70,10 @@ def load_model(model: "PathLike | Model") -> Model:
     shipped = {file.stem: file for file in _SHIPPED.glob("*.safetensors")}
     path = Path(model)
     if not path.is_file():
-        if str(model) not in shipped:
-            raise InputError(
-                f"{model}: no such file or shipped model. {suggest(str(model), shipped)}"
-            )
+        try:
+            require_choice("model", str(model), shipped)
+        except InputError as error:
+            raise InputError(f"{model}: no such file or shipped model: {error}") from None
         path = shipped[str(model)]
     arrays, about = _FORMAT.read(path)
     try:

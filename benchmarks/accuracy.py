@@ -1,0 +1,29 @@
+"""Whether `accuracy` holds, and what it costs, on 40 random problems that nothing was tuned on."""
+
+from problems import errors, random_problem, solved
+
+# isort: split
+import numpy as np
+
+SEEDS = range(1000, 1040)
+
+shares, costs, true_cells = [], [], 0
+print(f"{'problem':42} accuracy  stress   curve  estimate  modes points replays  time/full")
+for seed in SEEDS:
+    problem, accuracy, label = random_problem(seed)
+    truth, run = solved(**problem), solved(**problem, accuracy=accuracy)
+    stress, curve = errors(run, truth)
+    summary, reduced = run.summary, run.summary["reduced"]
+    shares.append(max(stress, curve) / accuracy)
+    costs.append(summary["solve_seconds"] / truth.summary["solve_seconds"])
+    true_cells += reduced["true_cells"]
+    print(
+        f"{label:42} {accuracy:7.1%} {stress:8.3%} {curve:7.3%} {summary['surrogate_error']:8.3%} "
+        f"{reduced['modes']:6} {reduced['points']:6} {reduced['replays']:7} {costs[-1]:10.2f}",
+        flush=True,
+    )
+print(
+    f"{np.mean(np.array(shares) <= 1):.0%} within their accuracy; the worst used {max(shares):.0%} "
+    f"of it. True cells took over in {true_cells}. Time over that of full FE²: median "
+    f"{np.median(costs):.2f}, at most {max(costs):.2f}."
+)

@@ -1,0 +1,87 @@
+"""Materials that stand in for others, and so are checked after a run."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fe2._materials.material import (
+    HYPOTHESES,
+    Material,
+    Points,
+    Response,
+    State,
+    require_finite,
+    strain_batch,
+)
+from fe2._materials.voigt import STRAIN_NAMES
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import require_choice, warn
+
+
+class Trial(NamedTuple):
+    """Like a `Response`, but the tangent is a function, since a converged trial never needs it."""
+
+    stress: Floats
+    tangent: Callable[[], Floats]
+    state: State
+
+
+class Approximation(Material):
+    """A material that stands for `reference`. Runs are checked against that, if there is one.
+
+    `strain_range` is the largest size of each strain component that it was made for.
+    """
+
+    def __init__(
+        self, reference: Material | None, hypothesis: str, strain_range: Floats | None = None
+    ) -> None:
+        require_choice("hypothesis", hypothesis, HYPOTHESES)
+        self.reference, self.hypothesis, self.strain_range = reference, hypothesis, strain_range
+        self._has_warned = False
+
+    @abstractmethod
+    def trial(self, strain: Floats, state: State) -> Trial:
+        """In place of `update`."""
+
+    def cautions(self, strain: Floats) -> list[str]:
+        """Warnings on a run whose points had these histories [rows, points, components]."""
+        return []
+
+    def update(self, strain: Floats, state: State) -> Response:
+        strain = strain_batch(strain, state, self._components)
+        outside = self._outside_range(np.abs(strain).max(axis=0, initial=0))
+        if outside and not self._has_warned:
+            self._has_warned = True
+            warn(outside[0])
+        stress, tangent, new_state = self.trial(strain, state)
+        return Response(stress, tangent(), new_state)
+
+    def _outside_range(self, peak_strain: Floats) -> list[str]:
+        if self.strain_range is None:
+            return []
+        names = STRAIN_NAMES[self._components]
+        return [
+            f"{name} reaches {reached:.3g}, outside the surrogate's training range of ±{limit:.3g}"
+            for name, reached, limit in zip(names, peak_strain, self.strain_range, strict=True)
+            if reached > limit * (1 + 1e-6)
+        ]
+
+    @property
+    def _cell(self) -> Any:
+        return self.reference and self.reference._cell
+
+    def _create_points(self, count: int, tolerance: float, nested: bool) -> Points:
+        return _TrialPoints(self, count)
+
+
+class _TrialPoints(Points):
+    material: Approximation
+
+    def evaluate(self, strain: Floats) -> Floats:
+        stress, self._differentiate, self._trial_state = self.material.trial(strain, self.state)
+        return require_finite(stress)
+
+    def tangent(self) -> Floats:
+        return self._differentiate()

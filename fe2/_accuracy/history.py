@@ -1,0 +1,69 @@
+"""What a run keeps of some of its points, and how a few are drawn to stand for all."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fe2._runtime.arrays import Floats, Indices
+
+
+class History(NamedTuple):
+    """Strain and stress [rows, points, components] from step 0, the volume that each point stands
+    for, and the largest size of each strain component at any point.
+
+    `surviving(points, misfit [rows, points, components])` is the share of such a misfit in the
+    material that is left in the stress field once the structure is in balance. It is collective.
+    """
+
+    strain: Floats
+    stress: Floats
+    weight: Floats
+    peak_strain: Floats
+    surviving: Callable[[Indices, Floats], float] | None = None
+
+
+class Sample(NamedTuple):
+    """Points of a history, and the volume that each stands for."""
+
+    points: Indices
+    share: Floats
+
+
+def joined(histories: Sequence[History]) -> History:
+    strain, stress, weight, peak, _ = zip(*histories, strict=True)
+    return History(np.hstack(strain), np.hstack(stress), np.hstack(weight), np.max(peak, axis=0))
+
+
+def rounded(values: Floats, bits: int) -> Floats:
+    """So that round-off, which differs with the number of ranks, decides nothing."""
+    unit = 2.0 ** (np.frexp(1.01 * np.abs(values).max(initial=0))[1] - bits)
+    return np.round(values / unit) * unit
+
+
+def draw(importance: Floats, weight: Floats, among: Indices, count: int, seed: int) -> Sample:
+    """Systematically, with chances in proportion to volume times importance (Horvitz-Thompson)."""
+    if len(among) <= count:
+        return Sample(among, weight[among])
+    importance = rounded(importance, 20)
+    ranked = among[np.argsort(-importance[among], kind="stable")]
+    size = weight[ranked] * (importance[ranked] + 1e-6 * (importance.max() or 1))
+    chance = count * size / size.sum()
+    places = np.random.default_rng(seed).random() + np.arange(count)
+    drawn, times = np.unique(np.searchsorted(np.cumsum(chance), places), return_counts=True)
+    return Sample(ranked[drawn], weight[ranked[drawn]] * times / chance[drawn])
+
+
+def outline(path: Floats, count: int) -> Indices:
+    """About `count` evenly spaced rows of a path, and those at which it turns."""
+    steps = np.diff(path.reshape(len(path), -1), axis=0)
+    moving = np.flatnonzero(steps.any(axis=1))
+    ahead = steps[moving] / np.linalg.norm(steps[moving], axis=1, keepdims=True)
+    turns = moving[1:][(ahead[1:] * ahead[:-1]).sum(axis=1) < 0.5]
+    corners = np.concatenate([[0], turns, [len(steps)]])
+    legs = [
+        np.linspace(start, end, 1 + max(1, round(count * (end - start) / len(steps))))
+        for start, end in pairwise(corners)
+    ]
+    return np.unique(np.concatenate(legs).round().astype(np.int64))

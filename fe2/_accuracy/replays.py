@@ -1,0 +1,46 @@
+"""Strain histories, run again through a material."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fe2._drivers.point import PointDriver
+from fe2._materials.material import Material
+from fe2._runtime.arrays import Floats
+from fe2._runtime.mpi import Comm, together
+
+
+def dealt[T, R](comm: Comm, task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Each rank does its share, and all get every result."""
+    with together(comm):
+        own = [task(item) for item in items[comm.rank :: comm.size]]
+    shares = comm.allgather(own) if comm.size > 1 else [own]
+    return [shares[i % comm.size][i // comm.size] for i in range(len(items))]
+
+
+def replay(
+    material: Material,
+    strain: Floats,
+    tolerance: float,
+    after_row: Callable[[int, PointDriver], None] = lambda *_: None,
+) -> Floats:
+    """The stress along one history [rows, components]."""
+    driver, stress = PointDriver(material, None, tolerance), np.zeros_like(strain)
+    for row in range(1, len(strain)):
+        driver.advance(strain[row])
+        stress[row] = driver.stress
+        after_row(row, driver)
+    return stress
+
+
+def replay_together(material: Material, strain: Floats, tolerance: float) -> Floats:
+    """The same for many histories [rows, points, components] of a material that is cheap in
+    batches. No step is cut."""
+    points, stress = (
+        material._create_points(strain.shape[1], tolerance, True),
+        np.zeros_like(strain),
+    )
+    for row in range(1, len(strain)):
+        stress[row] = points.evaluate(np.ascontiguousarray(strain[row]))
+        points.commit()
+    return stress

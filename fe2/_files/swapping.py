@@ -1,0 +1,46 @@
+"""Stored models in the place of a case's materials."""
+
+import os
+from collections.abc import Mapping
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from fe2._materials.material import Material
+from fe2._reduction.models import FORMAT, ReducedModel
+from fe2._runtime.errors import InputError
+from fe2._runtime.launcher import launched_rank
+from fe2._runtime.progress import say
+from fe2._runtime.storage import PathLike
+
+
+def load_reduced(path: PathLike, cell: Material) -> Material:
+    """The reduced cell in a file from `fe2 reduce`, as a material that stands for `cell`."""
+    return ReducedModel(Path(path)).material(cell)
+
+
+def swapped(materials: Mapping[str, Material], surrogate: Any) -> dict[str, Material]:
+    """Replace each material that the model was made for. There must be one."""
+    if surrogate is None:
+        return dict(materials)
+    if isinstance(surrogate, str | os.PathLike) and FORMAT.claims(Path(surrogate)):
+        model = ReducedModel(Path(surrogate))
+    else:
+        model = entry_points(group="fe2.models")["surrogate"].load()(surrogate)
+    found: dict[str, Any] = {}
+    refusals = {}
+    for name, material in materials.items():
+        try:
+            found[name] = model.material(material)
+        except InputError as error:
+            refusals[name] = error
+    if not found:
+        raise refusals[max(refusals, key=lambda name: materials[name]._cell is not None)]
+    if len(materials) > 1 and any(own.reference is None for own in found.values()):
+        raise InputError(
+            'a model of imported data fits any region: name it in one, with type = "surrogate"'
+        )
+    for name in refusals if any(own._cell for own in found.values()) else ():
+        if materials[name]._cell is not None and launched_rank() == 0:
+            say(f"region '{name}' keeps its real cell: {refusals[name]}")
+    return {**materials, **found}

@@ -1,0 +1,1 @@
+"""A hyper-reduced cell, and how it is learned from strain histories."""

@@ -1,0 +1,197 @@
+"""A reduced cell as a material: a few modes, with the real laws at a few points."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fe2._accuracy.approximation import Approximation, Trial
+from fe2._materials.calling import respond, virgin_state
+from fe2._materials.material import Material, Points, State, require_finite
+from fe2._reduction.building import Reduction
+from fe2._reduction.kernels import BALANCED, BUSY, iterate, pack_softening
+from fe2._runtime.archive import Format
+from fe2._runtime.arrays import Floats, Indices, Mask
+from fe2._runtime.errors import ConvergenceError
+
+_UPDATE_TOLERANCE = 1e-11
+_MOST_ITERATIONS = 60
+_BATCH_POINTS = 12_000  # of all cells in a batch, so that its arrays stay in the cache
+# While the structure iterates, a cell stops at this relative residual, which each trial lowers.
+_NEAR, _NEARER = 0.03, 0.3
+
+
+class _Phase(NamedTuple):
+    """`maps` is [points * components, unknowns], and `weighted` the same times the weights."""
+
+    prefix: str
+    law: Material
+    weights: Floats
+    maps: Floats
+    weighted: Floats
+
+
+class ReducedCell(Approximation):
+    """`laws` are those of all the cell's phases. `notes` are its standing cautions."""
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        laws: Sequence[Material],
+        reference: Material | None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        super().__init__(reference, laws[0].hypothesis)
+        self.reduction, self._laws, self._notes = reduction, laws, list(notes)
+        self.symmetric = all(law.symmetric for law in laws)
+        self.elastic_stiffness = reduction.root.T @ reduction.root
+        self.points, size, self.width = reduction.maps.shape
+        self.modes = self.width - size
+        self._entries = np.unique(self._numbering(size), return_index=True)[1]
+        self._places = self._numbering(self.width)
+        self._phases, products = [], [np.zeros((0, self._places.max() + 1))]
+        for index in np.unique(reduction.phase).tolist():
+            maps, weights = (own[reduction.phase == index] for own in reduction[1:3])
+            weighted = weights[:, None, None] * maps
+            flat = (own.reshape(-1, self.width) for own in (maps, weighted))
+            self._phases.append(_Phase(f"{index}/", laws[index], weights, *flat))
+            products.append(self._products_of(maps, weighted))
+        self._products = np.vstack(products)
+
+    def _numbering(self, size: int) -> Indices:
+        """Of a matrix's distinct entries."""
+        number = np.arange(size * size).reshape(size, size)
+        number = np.minimum(number, number.T) if self.symmetric else number
+        return np.unique(number, return_inverse=True)[1].reshape(size, size)
+
+    def _products_of(self, maps: Floats, weighted: Floats) -> Floats:
+        """What each entry of each point's tangent adds to each entry of the stiffness."""
+        i, j = np.divmod(np.unique(self._places, return_index=True)[1], self.width)
+        left, right = weighted[..., i], maps[..., j]
+        products = np.empty((len(maps), len(self._entries), len(i)))
+        for at, (a, b) in enumerate(zip(*np.divmod(self._entries, maps.shape[1]), strict=True)):
+            np.multiply(left[:, a], right[:, b], out=products[:, at])
+            if self.symmetric and a != b:
+                products[:, at] += left[:, b] * right[:, a]
+        return products.reshape(-1, len(i))
+
+    def initial_state(self, count: int) -> State:
+        state = {key: np.zeros((count, self.width)) for key in ("unknowns", "last_step")}
+        for phase in self._phases:
+            for key, values in virgin_state(phase.law, len(phase.weights)).items():
+                state[phase.prefix + key] = np.repeat(values[None], count, axis=0)
+        return state | {"peak_force": np.zeros(count)}
+
+    def trial(self, strain: Floats, state: State) -> Trial:
+        cells = _ReducedPoints(self, 0, _UPDATE_TOLERANCE, True)
+        cells.restore(state, len(strain))
+        stress = cells.evaluate(strain)
+        cells.commit()
+        return Trial(stress, cells.tangent, cells.state)
+
+    def cautions(self, strain: Floats) -> list[str]:
+        return self._notes
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "type": "reduced cell",
+            "hypothesis": self.hypothesis,
+            "maps": zlib.crc32(self.reduction.maps.tobytes()),
+            "laws": [law.describe() for law in self._laws],
+        }
+
+    def _plastic_strain(self, state: State, count: int) -> Floats:
+        """The average over the cell."""
+        total = np.zeros(count)
+        for phase in self._phases:
+            if (values := state.get(f"{phase.prefix}equivalent_plastic_strain")) is not None:
+                total += values @ phase.weights
+        return total
+
+    def _create_points(self, count: int, tolerance: float, nested: bool) -> Points:
+        return _ReducedPoints(self, count, tolerance, nested)
+
+    def _evaluate(
+        self, y: Floats, old: State, new: State, cells: Indices | slice
+    ) -> tuple[Floats, Floats, Mask]:
+        """The forces, the softening of the stiffness of the cells that yield, and which do."""
+        count, size, start = len(y), self._components, 0
+        force = y @ self.reduction.constant.T
+        packed, yielding = np.empty((count, len(self._products))), np.zeros(count, bool)
+        for prefix, law, weights, maps, weighted in self._phases:
+            before = {k: v[cells] for k, v in Format.part(prefix, old).items()}
+            flat = {k: v.reshape(-1, *v.shape[2:]) for k, v in before.items()}
+            stress, tangent, after = respond(law, (y @ maps.T).reshape(-1, size), flat)
+            for key, values in before.items():
+                new[prefix + key][cells] = after[key].reshape(values.shape)
+            force += stress.reshape(count, -1) @ weighted
+            tangent, elastic = tangent.reshape(count, -1, size**2), law.elastic_stiffness.ravel()
+            pack_softening(tangent, elastic, self._entries, packed, start, yielding)
+            start += len(weights) * len(self._entries)
+        packed = packed if yielding.all() else packed[yielding]
+        return require_finite(force), packed @ self._products, yielding
+
+
+class _ReducedPoints(Points):
+    """Unless they are `nested`, the cells iterate together with their structure."""
+
+    material: ReducedCell
+
+    def __init__(self, cell: ReducedCell, count: int, tolerance: float, nested: bool) -> None:
+        self._tolerance, self._near = tolerance, 0.0 if nested else _NEAR
+        super().__init__(cell, count)
+
+    def restore(self, state: State, count: int) -> None:
+        self.state, self.cost, self._trials = state, np.ones(count), 0
+        self._trial_state = {key: np.empty_like(values) for key, values in state.items()}
+        self._answers = np.empty((count, self.material.width, self.material._components + 1))
+
+    def evaluate(self, strain: Floats) -> Floats:
+        cell, size, count = self.material, strain.shape[1], len(strain)
+        y = self._predict(strain @ cell.reduction.root.T)
+        work = y, np.zeros_like(y), np.zeros((count, 2)), self.state["peak_force"], self._answers
+        limits = self._tolerance, self._near * _NEARER**self._trials
+        batch = max(128, _BATCH_POINTS // max(1, cell.points))
+        status, busy = np.full(count, BUSY), np.arange(count)
+        for _ in range(_MOST_ITERATIONS):
+            for start in range(0, len(busy), batch):
+                cells = busy[start : start + batch]
+                rows = slice(start, start + batch) if len(busy) == count else cells
+                found = cell._evaluate(y[rows], self.state, self._trial_state, rows)
+                status[rows] = iterate(cells, *found, cell._places, limits, work)
+            if not len(busy := busy[status[busy] == BUSY]):
+                self.settled, self._trials = bool((status == BALANCED).all()), self._trials + 1
+                return self._answers[:, :size, 0] @ cell.reduction.root
+        raise ConvergenceError("a reduced cell did not converge")
+
+    def _predict(self, macro: Floats) -> Floats:
+        """First repeat as much of the last step as this one shares. Later, follow the tangent."""
+        size, y = macro.shape[1], self._trial_state["unknowns"]
+        if self._trials:
+            moves = self._answers[:, size:]
+            y[:, size:] -= moves[..., 0] + np.einsum(
+                "nij,nj->ni", moves[..., 1:], macro - y[:, :size]
+            )
+        else:
+            start, last = self.state["unknowns"], self.state["last_step"]
+            shared = ((macro - start[:, :size]) * last[:, :size]).sum(axis=1)
+            share = shared / ((last[:, :size] ** 2).sum(axis=1) + 1e-300)
+            y[:] = start + share.clip(0, 4)[:, None] * last
+        y[:, :size] = macro
+        return y
+
+    def tangent(self) -> Floats:
+        root = self.material.reduction.root
+        condensed = self._answers[:, : len(root), 1:].reshape(-1, root.size)
+        return (condensed @ np.kron(root, root)).reshape(-1, *root.shape)
+
+    def commit(self) -> None:
+        old, new, size = self.state, self._trial_state, self.material._components
+        np.subtract(new["unknowns"], old["unknowns"], out=new["last_step"])
+        force = np.linalg.norm(self._answers[:, :size, 0], axis=1)
+        np.maximum(old["peak_force"], force, out=new["peak_force"])
+        self.state, self._trial_state, self._trials = new, old, 0
+
+    def rollback(self) -> None:
+        self._trials = 0

@@ -1,0 +1,107 @@
+"""The compiled parts of a reduced cell's iteration. Each works on a batch of cells."""
+
+import numpy as np
+
+from fe2._runtime.arrays import Floats, Indices, Mask
+from fe2._runtime.compiling import inlined, kernel
+
+_PIVOT_FLOOR = 1e-9  # of the elastic stiffness; perfect plasticity has mechanisms
+BUSY, NEAR, BALANCED = 0, 1, 2
+
+
+@kernel
+def pack_softening(
+    tangent: Floats, elastic: Floats, entries: Indices, packed: Floats, start: int, yielding: Mask
+) -> None:
+    """Some `entries` of the elastic stiffness less the `tangent` [cells, points, entries]."""
+    noise = 1e-12 * np.abs(elastic).max()
+    for cell in range(len(tangent)):
+        at, largest = start, 0.0
+        for point in range(tangent.shape[1]):
+            for entry in entries:
+                packed[cell, at] = loss = elastic[entry] - tangent[cell, point, entry]
+                largest = max(largest, abs(loss))
+                at += 1
+        yielding[cell] |= largest > noise
+
+
+@inlined
+def _condense(system: Floats, size: int) -> None:
+    """Eliminate the modes, from the last one back, and solve for them.
+
+    Column 0 is the force, and the next `size` belong to the strain. Afterwards those columns hold
+    the condensed force and stiffness in the first rows, and the modes' answers in the others.
+    """
+    for k in range(len(system) - 1, size - 1, -1):
+        pivot, inverse = system[k], 1 / max(system[k, k + 1], _PIVOT_FLOOR)
+        for j in range(k + 1):
+            pivot[j] *= inverse
+        for i in range(k):
+            row, share = system[i], system[i, k + 1]
+            for j in range(k + 1):
+                row[j] -= share * pivot[j]
+    for k in range(size, len(system)):
+        for j in range(size + 1):
+            total = system[k, j]
+            for i in range(size, k):
+                total -= system[k, i + 1] * system[i, j]
+            system[k, j] = total
+
+
+@kernel
+def iterate(
+    cells: Indices,
+    force: Floats,
+    softening: Floats,
+    yielding: Mask,
+    places: Indices,
+    limits: tuple[float, float],
+    work: tuple[Floats, Floats, Floats, Floats, Floats],
+) -> Indices:
+    """One Newton step for each of the `cells`, or a shorter last step if that one overshot.
+
+    `softening` has a row for each yielding cell, and `places` says where the matrix's entries are
+    in it. `limits` are the relative residuals of a BALANCED and a NEAR cell; those stay put.
+    """
+    y, step, search, peak, answers = work
+    width, size = y.shape[1], answers.shape[2] - 1
+    system, status, used = np.empty((width, width + 1)), np.full(len(cells), BUSY), 0
+    for at, cell in enumerate(cells):
+        used += yielding[at]
+        scale = norm = slope = 0.0
+        for i in range(size):
+            scale += force[at, i] ** 2
+        for i in range(size, width):
+            norm += force[at, i] ** 2
+            slope += force[at, i] * step[cell, i]
+        scale, descent = max(scale, peak[cell] ** 2), search[cell, 0]
+        if slope > 0.5 * descent > 0 and norm > 0.5 * search[cell, 1]:
+            share = max(0.1, descent / (descent + slope))
+            for i in range(size, width):
+                y[cell, i] -= (1 - share) * step[cell, i]
+                step[cell, i] *= share
+            search[cell, 0] *= share
+            continue
+        for i in range(width):
+            system[i, 0] = force[at, i]
+            for j in range(width if yielding[at] else size):
+                system[i, j + 1] = (i == j) - (
+                    softening[used - 1, places[i, j]] if yielding[at] else 0.0
+                )
+        if yielding[at]:
+            _condense(system, size)
+        descent = 0.0
+        for i in range(width):
+            for j in range(size + 1):
+                answers[cell, i, j] = system[i, j]
+            descent += (i >= size) * force[at, i] * system[i, 0]
+        if norm <= limits[0] ** 2 * scale:
+            status[at] = BALANCED
+        elif max(norm, descent) <= limits[1] ** 2 * scale:
+            status[at] = NEAR
+        else:
+            search[cell, 0], search[cell, 1] = descent, norm
+            for i in range(size, width):
+                step[cell, i] = -system[i, 0]
+                y[cell, i] += step[cell, i]
+    return status

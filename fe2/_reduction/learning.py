@@ -1,0 +1,150 @@
+"""A reduced cell that learns from the histories that it meets."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fe2._accuracy.history import History, rounded
+from fe2._accuracy.replays import dealt, replay_together
+from fe2._cell.cell import Cell
+from fe2._reduction.building import Reduction, Spans, elastic_reduction
+from fe2._reduction.cell import ReducedCell
+from fe2._reduction.costs import Costs
+from fe2._reduction.lessons import Lesson, Microscope
+from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.errors import ConvergenceError
+from fe2._runtime.mpi import Comm, on_root, together
+
+# The modes and points of a plane cell, from small to large. In 3D there are more modes.
+SIZES = (
+    (5, 20),
+    (9, 36),
+    (13, 60),
+    (19, 96),
+    (25, 150),
+    (35, 230),
+    (47, 340),
+    (63, 500),
+    (85, 720),
+)
+_BATCH = 4
+_BITS = 22
+# The share of the wanted error that may show on the histories that a model has learned.
+_FIT = 0.6
+# The farthest histories are the worst, and are then learned too.
+_NEARLY = 2.0
+
+
+class Learner:
+    """All ranks of `comm` make each call together. `known` are the histories that it has learned,
+    and `seen` the points of the structure that they came from."""
+
+    def __init__(self, cell: Cell, tolerance: float, comm: Comm) -> None:
+        self.cell, self._tolerance, self._comm = cell, tolerance, comm
+        with together(comm):
+            self.scope = Microscope(cell)
+        self.costs = Costs(cell, len(self.scope.inelastic))
+        self.known: list[Floats] = []
+        self.seen: Indices = np.zeros(0, np.int64)
+        self._lessons: list[Lesson] = []
+        self.level = self.replays = self.factorizations = 0
+        self.spent = 0.0
+        self.adopt(elastic_reduction(cell.elastic_stiffness))
+
+    def adopt(self, reduction: Reduction) -> None:
+        self.model = ReducedCell(reduction, self.scope.laws, self.cell)
+
+    def size(self, level: int) -> tuple[int, int]:
+        modes, points = SIZES[level]
+        return modes * (3 + self.scope.size) // 6, points
+
+    def study(self, paths: Sequence[Floats]) -> list[Lesson]:
+        """Replay histories through the true cell."""
+        task = partial(self.scope.study, tolerance=self._tolerance)
+        lessons = dealt(self._comm, task, [rounded(path, _BITS) for path in paths])
+        self.replays += len(lessons)
+        self.factorizations += sum(lesson.factorizations for lesson in lessons)
+        self.spent += self.costs.replay * sum(len(path) - 1 for path in paths)
+        return lessons
+
+    def misfit(self, lessons: Sequence[Lesson]) -> Floats:
+        """The model's stress less the true one [rows, lessons, components]; infinite on failure."""
+        strain = _side_by_side([lesson.strain for lesson in lessons])
+        stress = _side_by_side([lesson.stress for lesson in lessons])
+        self.spent += self.costs.reduced(self.model, len(lessons)) * len(strain)
+
+        def predict() -> Floats:
+            try:
+                return replay_together(self.model, strain, self._tolerance)
+            except ConvergenceError:
+                return np.full(strain.shape, np.inf)
+
+        lengths = [len(lesson.strain) for lesson in lessons]
+        real = np.arange(len(strain))[:, None, None] < np.array(lengths)[:, None]
+        return np.where(real, on_root(self._comm, predict) - stress, 0)
+
+    def error(self, lessons: Sequence[Lesson]) -> float:
+        whole = sum((lesson.stress**2).sum() for lesson in lessons)
+        return float(np.sqrt((self.misfit(lessons) ** 2).sum() / (whole or 1)))
+
+    def farthest(self, history: History, count: int = _BATCH) -> Indices:
+        """The points whose histories differ most from the known ones, and from each other."""
+        root = np.linalg.cholesky(np.linalg.inv(self.cell.elastic_stiffness))
+        relief = rounded((history.strain @ self.cell.elastic_stiffness - history.stress) @ root, 16)
+        paths = rounded(history.strain, 16) @ np.linalg.inv(root).T + 3 * relief
+        paths = paths.transpose(1, 0, 2).reshape(len(history.weight), -1)
+        # The direction counts for more than the size, and a history and its negative are alike.
+        paths /= np.linalg.norm(paths, axis=1, keepdims=True) ** 0.5 + 1e-300
+        size = (paths**2).sum(axis=1)
+        distance, chosen = size, list(self.seen)
+        for index in range(min(len(self.seen) + count, len(paths))):
+            if index >= len(self.seen):
+                distance[chosen] = -1
+                chosen.append(int(rounded(distance, 16).argmax()))
+            apart = size + size[chosen[index]] - 2 * np.abs(paths @ paths[chosen[index]])
+            distance = np.minimum(distance, apart)
+        return np.array(chosen[len(self.seen) :], np.int64)
+
+    def learn(self, lessons: Sequence[Lesson], points: Indices, error: float) -> bool:
+        """Make the smallest model that fits all lessons well within `error`, if there is one."""
+        # After a resume, the histories are known, but not what the cell did along them.
+        self._lessons += [*self._study_again(self.known[len(self._lessons) :]), *lessons]
+        self.known += [lesson.strain for lesson in lessons]
+        self.seen = np.append(self.seen, points)
+        if not len(self.scope.inelastic):
+            return True
+        levels = range(self.level, min(self.level + 4, len(SIZES)))
+        with together(self._comm):
+            most = self.size(levels[-1])[0]
+            spans: Any = None if self._comm.rank else Spans(self.scope, self._lessons, most)
+        self.spent += self.costs.spans(len(self._lessons))
+        for level in levels:
+            self.level, size = level, self.size(level)
+            self.adopt(on_root(self._comm, partial(Spans.reduction, spans, *size)))
+            self.spent += self.costs.building(*size)
+            if (fit := self.error(self._lessons[-12:])) <= _FIT * error:
+                break
+        return fit <= error or self.level < len(SIZES) - 1
+
+    def _study_again(self, paths: Sequence[Floats]) -> list[Lesson]:
+        return dealt(self._comm, partial(self.scope.study, tolerance=self._tolerance), paths)
+
+    def explore(self, history: History, error: float, budget: float = np.inf) -> bool:
+        """Learn the farthest histories, batch by batch, until new ones are within `error` or the
+        `budget` is spent. False if no model is large enough."""
+        while self.spent < budget and len(points := self.farthest(history)):
+            lessons = self.study([history.strain[:, point] for point in points])
+            found = self.error(lessons)
+            if not self.learn(lessons, points, error):
+                return False
+            if found <= _NEARLY * error:
+                break
+        return True
+
+
+def _side_by_side(paths: Sequence[Floats]) -> Floats:
+    """Shorter ones stay at their last row."""
+    rows = np.arange(max(map(len, paths)))
+    return np.stack([path[rows.clip(max=len(path) - 1)] for path in paths], axis=1)

@@ -1,0 +1,80 @@
+"""Reduced cells in a file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fe2._accuracy.matching import differences
+from fe2._cell.cell import Cell
+from fe2._materials.material import Material
+from fe2._reduction.building import Reduction
+from fe2._reduction.cell import ReducedCell
+from fe2._runtime.archive import Format
+from fe2._runtime.arrays import Arrays
+from fe2._runtime.errors import InputError
+
+FORMAT = Format("fe2-reduced-cell", 1)
+
+
+def save_reduced(path: Path, models: Sequence[ReducedCell], about: dict[str, Any]) -> None:
+    arrays: Arrays = {}
+    cells = []
+    for index, model in enumerate(models):
+        cell = model._cell
+        stiffness = np.array([law.elastic_stiffness for law in cell.phases.values()])
+        arrays |= Format.nested(f"{index}/", model.reduction._asdict() | {"stiffness": stiffness})
+        cells.append(cell.describe())
+    FORMAT.write(path, arrays, about | {"cells": cells})
+
+
+class ReducedModel:
+    """The laws are not in the file: they come from the cell that a reduced one stands for."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._arrays, self.about = FORMAT.read(path)
+
+    def material(self, reference: Material) -> Material:
+        if not isinstance(reference, Cell):
+            raise InputError(f"{self._path} holds a reduced cell, so it can only stand for a cell")
+        found, refusals = [], []
+        for index in range(len(self.about["cells"])):
+            try:
+                found.append(self._fitted(index, reference))
+            except InputError as error:
+                refusals.append(error)
+        if not found:
+            raise refusals[0]
+        return min(found, key=lambda model: len(model._notes))
+
+    def _fitted(self, index: int, cell: Cell) -> ReducedCell:
+        """The modes rest on the mesh and the elastic constants. Other parameters may differ."""
+        stored, actual = self.about["cells"][index], cell.describe()
+        arrays, laws = Format.part(f"{index}/", self._arrays), list(cell.phases.values())
+        for difference in differences(_without_laws(stored), _without_laws(actual))[1]:
+            raise InputError(f"{self._path} was reduced for {difference}")
+        before, now = arrays.pop("stiffness"), np.array([law.elastic_stiffness for law in laws])
+        unit = now[0, 0, 0] / before[0, 0, 0]
+        for name, old, new in zip(cell.phases, unit * before, now, strict=True):
+            if np.abs(new - old).max() > 1e-3 * np.abs(old).max():
+                raise InputError(
+                    f"{self._path} was reduced for other elastic constants of '{name}'"
+                )
+        notes = [f"{self._path} was reduced for {text}" for text in differences(stored, actual)[1]]
+        own = Reduction(**arrays)
+        for phase in set(range(len(laws))) - set(own.phase.tolist()):
+            name = list(cell.phases)[phase]
+            if (
+                stored["phases"][name].get("type")
+                == "elastic"
+                != actual["phases"][name].get("type")
+            ):
+                raise InputError(f"{self._path} was reduced with an elastic phase '{name}'")
+        scaled = own._replace(root=own.root * unit**0.5, maps=own.maps / unit**0.5)
+        return ReducedCell(scaled, laws, cell, notes)
+
+
+def _without_laws(cell: dict[str, Any]) -> dict[str, Any]:
+    return cell | {"phases": {name: {} for name in cell["phases"]}}

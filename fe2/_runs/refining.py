@@ -1,0 +1,269 @@
+"""A structure to a stated accuracy: learn reduced cells, solve, check, and go round again."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from fe2._accuracy.audit import cautions_on
+from fe2._accuracy.estimate import Curve, Estimate, estimate
+from fe2._accuracy.history import History, joined, outline
+from fe2._files.checkpoint import Checkpoint
+from fe2._reduction.costs import structure_step
+from fe2._runs.marching import Pass, Task
+from fe2._runs.stand_ins import StandIn
+from fe2._runtime.archive import Format
+from fe2._runtime.arrays import Arrays
+from fe2._runtime.compiling import solve_clock
+from fe2._runtime.errors import ConvergenceError, InputError, require_positive, warn
+
+_PILOT_STEPS = 8
+_SAMPLE, _MOST_SAMPLES = 8, 3
+_MOST_ROUNDS = 8
+# The share of the cost of full FE² that reduction may use up. If it fails, FE² comes on top.
+_BUDGET = 0.45
+_LEAST_REPLAYS = 13  # of whole histories, that a run needs
+_TOO_COSTLY = "reduction would cost more than it saves"
+
+
+def require_accuracy(accuracy: float | None) -> None:
+    if accuracy is not None and require_positive("accuracy", accuracy) >= 0.5:
+        raise InputError(f"accuracy is a fraction below 0.5, as 0.005 for 0.5 %; not {accuracy:g}")
+
+
+@dataclass
+class _Course:
+    """How a run has gone so far. `caution` scales the error that learning aims at, and `spent`
+    and `full` are the costs of its passes and of full FE²."""
+
+    rounds: int = 0
+    caution: float = 1.0
+    spent: float = 0.0
+    full: float = 0.0
+    seconds: float = 0.0
+    check_seconds: float = 0.0
+    why_true: str = ""
+
+
+class _GiveUpError(Exception):
+    """Says why true cells must take over."""
+
+
+class Refinement:
+    """If `insisting`, cells are reduced whatever that costs, and never replaced by true ones."""
+
+    def __init__(self, task: Task, accuracy: float, insisting: bool = False) -> None:
+        self._task, self._accuracy, self._insisting = task, accuracy, insisting
+        self._course = _Course()
+        # Under load control, the displacements magnify any residual.
+        slack = 0.003 if task.conditions.load.any() else 0.03
+        self._tolerance = max(1e-12, slack * accuracy)
+        counts = np.bincount(
+            task.region_of[task.mesh._point_elements], minlength=len(task.materials)
+        )
+        self._stand_ins: dict[int, StandIn] = {}
+        with self._timed():
+            for material in {id(own): own for own in task.materials}.values():
+                points = int(counts[[own is material for own in task.materials]].sum())
+                self._stand_ins[id(material)] = StandIn(
+                    material, points, self._tolerance, task.comm
+                )
+        self.learners = [own.learner for own in self._stand_ins.values() if own.learner]
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        start = solve_clock()
+        try:
+            # Threads would change the round-off, and with it the choice of points.
+            with threadpool_limits(1):
+                yield
+        finally:
+            self._course.seconds += solve_clock() - start
+
+    @property
+    def _doubtful(self) -> list[StandIn]:
+        return [own for own in self._stand_ins.values() if own.stage != "true"]
+
+    def solve(self, checkpoint: Checkpoint | None, resume: bool) -> tuple[Pass, dict[str, Any]]:
+        """The last pass, and the entries for its summary."""
+        resume = resume and checkpoint is not None and checkpoint.exists()
+        if checkpoint and resume:
+            self._restore(*checkpoint.index())
+        elif any(own.stage == "reduced" for own in self._doubtful):
+            with self._timed(), self._falling_back():
+                self._prepare()
+        while True:
+            with threadpool_limits(1 if self._doubtful else None):
+                solved = Pass(self._pass_task()).record(checkpoint, resume, self._stored()).march()
+            self._course.seconds += solved.ledger.counts["solve_seconds"]
+            if not self._doubtful:
+                return solved, self._entries(solved, Estimate(0.0, 0.0, 0.0))
+            self._course.rounds, resume = self._course.rounds + 1, False
+            self._course.spent += self._pass_cost(len(solved.ledger.rows))
+            with self._timed(), self._falling_back():
+                found = self._check(solved)
+                if found.bound <= self._accuracy and not solved.failure:
+                    break
+                self._improve(solved, found)
+        return solved, self._entries(solved, found)
+
+    def _pass_task(self) -> Task:
+        task = self._task
+        materials = [self._stand_ins[id(own)].material for own in task.materials]
+        tolerance = self._tolerance if self._doubtful else task.tolerance
+        return replace(task, materials=materials, tolerance=tolerance)
+
+    def _histories(self, solved: Pass) -> Iterator[tuple[StandIn, History]]:
+        found = solved.watch.histories()
+        for own in self._doubtful:
+            if regions := [history for material, history in found if material is own.material]:
+                yield own, joined(regions)
+
+    def _prepare(self) -> None:
+        """Learn from coarse passes: an elastic one, and then one with a first reduced cell."""
+        factors = self._task.factors[outline(self._task.factors, _PILOT_STEPS)]
+        for first in (True, False):
+            task = replace(self._pass_task(), factors=factors, tolerance=1e-3, progress=False)
+            pilot = Pass(task).march()
+            self._course.spent += self._pass_cost(len(factors)) * (0.3 if first else 1)
+            histories = [pair for pair in self._histories(pilot) if pair[0].stage == "reduced"]
+            self._weigh(histories, first)
+            for own, history in histories:
+                aim = np.inf if first else self._aim(history, pilot.curve())
+                self._teach(own, history, aim)
+
+    def _weigh(self, histories: list[tuple[StandIn, History]], first: bool) -> None:
+        """Estimate the cost of full FE², and give up at once if reduction cannot pay."""
+        rows, least = len(self._task.factors), 0.0
+        full = rows * structure_step(self._task.mesh)
+        for own, history in histories:
+            if own.learner:
+                full += rows * own.learner.costs.full(own.points, own.yielding(history))
+                least += rows * own.learner.costs.replay * _LEAST_REPLAYS * first
+        self._course.full = full
+        if least > self._budget():
+            raise _GiveUpError(_TOO_COSTLY)
+
+    def _pass_cost(self, rows: int) -> float:
+        reduced = [(own.learner, own.points) for own in self._doubtful if own.learner]
+        cells = sum(learner.costs.reduced(learner.model, points) for learner, points in reduced)
+        return rows * (structure_step(self._task.mesh) + cells)
+
+    def _budget(self) -> float:
+        """What is left for learning, beyond one more pass."""
+        spent = self._course.spent + sum(learner.spent for learner in self.learners)
+        left = _BUDGET * self._course.full - spent - self._pass_cost(len(self._task.factors))
+        return np.inf if self._insisting else left
+
+    def _aim(self, history: History, curve: Curve) -> float:
+        return self._accuracy * self._course.caution / max(1, 0.5 * curve.amplification(history))
+
+    def _teach(self, own: StandIn, history: History, aim: float) -> None:
+        rows = len(self._task.factors)
+        check = sum(learner.costs.replay for learner in self.learners) * rows * _SAMPLE
+        if not own.improve(history, aim, self._budget() - check):
+            raise _GiveUpError("no reduced cell is that accurate")
+        if own.learner and self._budget() < check:
+            raise _GiveUpError(_TOO_COSTLY)
+        if own.learner:
+            count, model = len(own.learner.known), own.learner.model
+            self._task.say(f"learned {count} histories: {model.modes} modes, {model.points} points")
+
+    def _check(self, solved: Pass) -> Estimate:
+        """More replays are drawn while only the margin stands in the way."""
+        start, curve, histories = solve_clock(), solved.curve(), list(self._histories(solved))
+        found = Estimate(np.inf, np.inf, np.inf)
+        for draw in range(_MOST_SAMPLES if len(curve.step) else 0):
+            seed = _MOST_SAMPLES * self._course.rounds + draw
+            evidence = [own.check(history, curve, _SAMPLE, seed) for own, history in histories]
+            found = estimate(evidence, curve)
+            narrowed = found.likely + (found.bound - found.likely) * np.sqrt((draw + 1) / 4)
+            if found.bound <= self._accuracy or narrowed > self._accuracy or self._budget() < 0:
+                break
+        self._course.check_seconds += solve_clock() - start
+        return found
+
+    def _improve(self, solved: Pass, found: Estimate) -> None:
+        course, given = self._course, any(own.stage == "given" for own in self._doubtful)
+        outcome = "a step failed" if solved.failure else f"the error may be {found.bound:.2%}"
+        self._task.say(f"round {course.rounds}: {outcome}{' with the surrogate' * given}; going on")
+        if given and not solved.ledger.step:
+            for own in self._doubtful:
+                own.stage = "reduced" if own.learner else "true"
+            self._prepare()
+            return
+        if not given:
+            if solved.failure and (found.material <= self._accuracy or course.rounds > 1):
+                raise _GiveUpError("a step failed with reduced cells")
+            if course.rounds >= _MOST_ROUNDS:
+                raise _GiveUpError(f"reduction did not get there in {course.rounds} rounds")
+            course.caution *= float(np.clip(self._accuracy / found.bound, 0.5, 0.8))
+        histories = list(self._histories(solved))
+        self._weigh(histories, False)
+        for own, history in histories:
+            self._teach(own, history, self._aim(history, solved.curve()))
+
+    @contextmanager
+    def _falling_back(self) -> Iterator[None]:
+        try:
+            yield
+        except (_GiveUpError, ConvergenceError) as cause:
+            why = str(cause) if isinstance(cause, _GiveUpError) else f"a replay failed ({cause})"
+            if self._insisting:
+                raise ConvergenceError(f"cannot reduce to {self._accuracy:g}: {why}") from None
+            self._course.why_true = why
+            for own in self._doubtful:
+                own.stage = "true"
+            self._task.say(f"true cells take over, as {why}")
+
+    def _stored(self) -> tuple[Arrays, dict[str, Any]]:
+        arrays: Arrays = {}
+        notes = []
+        for index, own in enumerate(self._stand_ins.values()):
+            own_arrays, own_notes = own.stored()
+            arrays |= Format.nested(f"stand-in {index}/", own_arrays)
+            notes.append(own_notes)
+        return arrays, {"course": asdict(self._course), "stand-ins": notes}
+
+    def _restore(self, arrays: Arrays, notes: dict[str, Any]) -> None:
+        self._course = _Course(**notes["course"])
+        for index, own in enumerate(self._stand_ins.values()):
+            own.restore(Format.part(f"stand-in {index}/", arrays), notes["stand-ins"][index])
+
+    def _entries(self, solved: Pass, found: Estimate) -> dict[str, Any]:
+        course, stages = self._course, {own.stage for own in self._doubtful}
+        models = [learner.model for learner in self.learners if "reduced" in stages]
+        if stages:
+            what = "the surrogate" if "given" in stages else "reduced cells"
+            verdict = (
+                f"with {what}, the error is about {found.likely:.3%}, and {found.bound:.3%} with "
+                "the sample's margin"
+            )
+        else:
+            verdict = f"the true material solved this run, as {course.why_true or 'it has no cell'}"
+        verdict = f"accuracy {100 * self._accuracy:g}%: {verdict}"
+        self._task.say(verdict)
+        cautions = [text for pair in solved.watch.histories() for text in cautions_on(*pair)]
+        for text in cautions:
+            warn(text)
+        true_work = sum(learner.factorizations for learner in self.learners)
+        return {
+            "solve_seconds": course.seconds,
+            "cell_factorizations": solved.ledger.counts["cell_factorizations"] + true_work,
+            "accuracy": self._accuracy,
+            "reduced": {
+                "modes": max((model.modes for model in models), default=0),
+                "points": max((model.points for model in models), default=0),
+                "replays": sum(learner.replays for learner in self.learners),
+                "rounds": course.rounds,
+                "true_cells": bool(course.why_true),
+            },
+            "surrogate_error": found.bound,
+            "surrogate_material_error": found.material,
+            "surrogate_check": [verdict],
+            "surrogate_warnings": cautions,
+            "check_seconds": course.check_seconds,
+        }

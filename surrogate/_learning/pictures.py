@@ -1,0 +1,53 @@
+"""The pictures of evaluations and studies."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fe2.plugins import STRAIN_NAMES, STRESS_NAMES, save_figure
+from surrogate._data.dataset import Dataset
+from surrogate._types import Floats
+
+
+def save_paths(path: Path, data: Dataset, predicted: Floats, errors: Floats) -> None:
+    """The best, the median and the worst."""
+    figure, size = Figure(figsize=(12.6, 6.8), layout="constrained"), data.strain.shape[2]
+    ranked = np.argsort(errors)
+    chosen = {"best": ranked[0], "median": ranked[len(ranked) // 2], "worst": ranked[-1]}
+    for (label, i), (above, below) in zip(chosen.items(), figure.subplots(2, 3).T, strict=True):
+        rows = slice(data.length[i])
+        above.plot(data.strain[i, rows], label=STRAIN_NAMES[size])
+        above.set(xlabel="step", ylabel="strain", title=f"{label} path: {errors[i]:.2%}")
+        below.plot(data.stress[i, rows], label=STRESS_NAMES[size])
+        below.plot(predicted[i, rows], "k--", linewidth=0.9)[0].set_label("network")
+        below.set(xlabel="step", ylabel="stress")
+        above.legend(fontsize="small")
+        below.legend(fontsize="small")
+    save_figure(figure, path)
+
+
+def save_study(
+    path: Path, rows: list[dict[str, Any]], options: list[str], labels: list[str]
+) -> None:
+    figure = Figure(figsize=(max(5, 3 * len(options)), 3.4), layout="constrained")
+    axes = figure.subplots(1, len(options), squeeze=False)[0]
+    top = 110 * np.max([row["errors"] for row in rows])
+    for panel, option in zip(axes, options, strict=True):
+        own = [row for row in rows if row["option"] == option]
+        errors, values = (
+            100 * np.array([row["errors"] for row in own]),
+            [str(row["value"]) for row in own],
+        )
+        for k, label in enumerate(labels):
+            panel.plot(
+                values,
+                errors[:, :, k].mean(axis=1),
+                color=f"C{k}",
+                label=" " + label.replace("$", r"\$"),
+            )
+            panel.plot(values, errors[:, :, k], ".", color=f"C{k}")
+        panel.set(xlabel=option, ylabel="mean path error (%)", ylim=(0, top))
+    axes[0].legend()
+    save_figure(figure, path)
