@@ -8,9 +8,10 @@ if TYPE_CHECKING:
     from fe2._accuracy.approximation import Approximation, Trial
     from fe2._accuracy.matching import differences
     from fe2._cli.printing import print_table, print_text
-    from fe2._files.pictures import save_figure
     from fe2._files.tables import read_tables
     from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
+    from fe2._pictures.figures import save_figure
+    from fe2._runs.paths import solve_reduced
     from fe2._runtime.archive import Format
     from fe2._runtime.compiling import inlined, kernel
     from fe2._runtime.errors import require_choice, require_count, require_positive
@@ -27,9 +28,10 @@ else:
             "_accuracy.approximation": ("Approximation", "Trial"),
             "_accuracy.matching": ("differences",),
             "_cli.printing": ("print_table", "print_text"),
-            "_files.pictures": ("save_figure",),
+            "_pictures.figures": ("save_figure",),
             "_files.tables": ("read_tables",),
             "_materials.voigt": ("STRAIN_NAMES", "STRESS_NAMES"),
+            "_runs.paths": ("solve_reduced",),
             "_runtime.archive": ("Format",),
             "_runtime.compiling": ("inlined", "kernel"),
             "_runtime.errors": ("require_choice", "require_count", "require_positive"),
@@ -74,6 +76,7 @@ __all__ = [
     "require_positive",
     "save_figure",
     "say",
+    "solve_reduced",
     "together",
     "versions",
     "write_report",

@@ -66,7 +66,7 @@ def dataset(
 
 
 def import_(
-    tables: Annotated[list[Path], Argument(help="Tables of three strains and three stresses.")],
+    tables: Annotated[list[Path], Argument(help="Tables of strains and stresses.")],
     output: OutputFile,
     shear: Annotated[
         str | None, Option(help="engineering or tensor, where no header says.")
@@ -74,7 +74,7 @@ def import_(
     rows_per_path: Annotated[
         int | None, Option(help="Where nothing else separates the paths.")
     ] = None,
-    hypothesis: Annotated[str, Option(help="plane_stress or plane_strain.")] = "plane_stress",
+    hypothesis: Annotated[str, Option(help="plane_stress, plane_strain or 3d.")] = "plane_stress",
     test: Annotated[
         Path | None, Option(metavar="FILE", help="Put the last paths here instead.")
     ] = None,

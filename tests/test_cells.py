@@ -31,8 +31,8 @@ def test_boundary_force_stress_equals_the_volume_average(backend):
     cell = coarse_cell(backend=backend)
     result = fe2.solve_point(cell, WINDING, tolerance=1e-11)
     fields, points = cell.fields(result.state), cell.mesh.points
-    forms, forces = Forms(points, cell.mesh.elements[0], fe2.world()), np.zeros(points.shape)
-    forms.add_forces(fields.stress.reshape(-1, 3, 3)[forms.elements].reshape(-1, 3), forces)
+    forms, forces = Forms(points, cell.mesh.elements[0]), np.zeros(points.shape)
+    forms.add_forces(fields.stress, forces)
     outer = (np.abs(points - 0.5) > 0.5 - 1e-9).any(axis=1)
     moment = points[outer].T @ forces[outer]
     assert (
@@ -173,7 +173,7 @@ def test_unmatched_edges_are_located():
     mesh = grid(2, 2)
     mesh.points[7, 1] = 0.4
     with pytest.raises(
-        fe2.InputError, match=r"\(1, 0.4\) on the right edge has no partner on the left"
+        fe2.InputError, match=r"\(0, 0.5\) on the left edge has no partner on the right"
     ):
         fe2.Cell(mesh, {"all": fe2.J2(**STEEL)}, boundary="periodic")
 

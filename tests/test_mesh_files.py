@@ -166,7 +166,7 @@ def test_the_mesh_command(cli, tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "words"),
     [
-        ("m.inp", INP.replace("CPE4R", "CAX4"), ["line 16", "CAX4"]),
+        ("m.inp", INP.replace("CPE4R", "CAX4"), ["line 15", "CAX4"]),
         ("m.inp", INP.replace(" 50, 1., 1.", " 50, 1., 1., 0.3"), ["3D", "z varies"]),
         ("m.inp", INP.replace(" 7, 10, 40, 30", " 7, 10, 41, 30"), ["line 14", "node 41"]),
         ("m.inp", INP.replace(" 20, 1., 0.", " 20, 1., O."), ["line 6", "numbers"]),

@@ -21,6 +21,7 @@ LAYERS = [
     "_drivers",
     "_accuracy",
     "_reduction",
+    "_pictures",
     "_files",
     "_runs",
     "_cli",

@@ -161,7 +161,7 @@ def test_a_bad_surrogate_is_overruled_and_a_good_one_kept(plate, at_any_cost):
     assert worst(swapped, true) == 0
 
 
-@pytest.mark.parametrize(("budget", "words"), [(0.45, "cost more"), (1e3, "that accurate")])
+@pytest.mark.parametrize(("budget", "words"), [(0.35, "cost more"), (1e3, "that accurate")])
 def test_true_cells_take_over_and_say_so(monkeypatch, capsys, budget, words):
     monkeypatch.setattr(refining, "_BUDGET", budget)
     monkeypatch.setattr("fe2._reduction.learning.SIZES", ((3, 12), (5, 20)))

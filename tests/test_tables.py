@@ -3,8 +3,8 @@ import pytest
 
 import fe2
 import surrogate
-from fe2._files.columns import STRAIN_COLUMNS
 from fe2._files.tables import read_table
+from fe2.plugins import STRAIN_NAMES
 
 EXPECTED = [[0.001, -0.0025, 0.004], [0.5, 0, 0.03]]
 HEADER, ROWS = "eps_xx,eps_yy,gamma_xy\n", "0.001,-0.0025,0.004\n0.5,0,3e-2\n"
@@ -44,7 +44,7 @@ FORMS = {
 
 def read(folder, content, shear=None):
     (folder / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_table(folder / "t.csv", STRAIN_COLUMNS, shear).values
+    return read_table(folder / "t.csv", STRAIN_NAMES[3], shear).values
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -109,7 +109,7 @@ def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "t.csv").open("wb") as file:
         file.truncate(400_000_000)
     with pytest.raises(fe2.InputError, match="limit of 300 MB"):
-        read_table(tmp_path / "t.csv", STRAIN_COLUMNS)
+        read_table(tmp_path / "t.csv", STRAIN_NAMES[3])
 
 
 @pytest.mark.filterwarnings("error")
@@ -127,7 +127,7 @@ def test_a_random_table_is_the_same_in_any_spelling(tmp_path, seed):
     )
     mark, quote = pick(".", "." if separator == "," else ","), pick("", '"')
     names = pick(
-        STRAIN_COLUMNS,
+        STRAIN_NAMES[3],
         ("LE11", "LE22", "LE12"),
         ("EXX", "EYY", "GXY"),
         ("εxx", "εyy", "\N{GREEK SMALL LETTER GAMMA}xy"),
@@ -196,7 +196,7 @@ def test_what_is_left_out_is_named(tmp_path, content, message):
 def test_rows_are_put_in_their_paths_and_their_order(tmp_path, columns, counters, strains):
     rows = [f"{own},{n},0,0" for n, own in enumerate(counters.split(), 1)]
     (tmp_path / "t.csv").write_text("\n".join([f"{columns},{HEADER}", *rows]))
-    table = read_table(tmp_path / "t.csv", STRAIN_COLUMNS)
+    table = read_table(tmp_path / "t.csv", STRAIN_NAMES[3])
     assert table.values[:, 0].tolist() == strains
     assert table.starts.tolist() == ([0] if columns.startswith("step") else [0, 2])
 
@@ -204,4 +204,4 @@ def test_rows_are_put_in_their_paths_and_their_order(tmp_path, columns, counters
 def test_too_many_steps_are_refused_before_they_are_parsed(tmp_path):
     (tmp_path / "t.csv").write_text(HEADER + "1,x,y\n" * 2000)
     with pytest.raises(fe2.InputError, match="limit of 1,000 steps"):
-        read_table(tmp_path / "t.csv", STRAIN_COLUMNS, most_steps=1000)
+        read_table(tmp_path / "t.csv", STRAIN_NAMES[3], most_steps=1000)

@@ -15,6 +15,8 @@ from fe2._runtime.arrays import Floats, Indices
 
 # Standard errors that are added to an estimate: this many, and more for a small sample.
 _MARGIN, _SMALL_SAMPLE = 2.0, 5.0
+# Where cells hardly harden, a misfit moves the strains, and the stress field's error can exceed it.
+_REDISTRIBUTION = 1.25
 
 
 class Curve(NamedTuple):
@@ -55,8 +57,8 @@ class Evidence(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The `material`'s error at the run's strains. `likely` is the larger of that and the curve's
-    error, and `bound` is the same with a margin for the sample's size."""
+    """The `material`'s error at the run's strains. `likely` is the larger of the stress field's
+    and the curve's error, and `bound` is the same with a margin for the sample's size."""
 
     material: float
     likely: float
@@ -68,14 +70,27 @@ def material_error(misfit: Floats, truth: Floats, share: Floats) -> float:
     return float(np.sqrt(wrong / whole)) if whole else float(wrong > 0)
 
 
+def _doubt(history: History, stiffness: Floats) -> Floats:
+    """The stress [rows, points] that may be wrong. A point that hardly yields is hardly wrong."""
+    stress = np.linalg.norm(history.stress, axis=2)
+    relief = np.linalg.norm(history.strain @ stiffness.T - history.stress, axis=2)
+    return np.maximum.accumulate(np.minimum(stress, 5 * relief) + 0.1 * stress)
+
+
+def tolerable_misfit(history: History, stiffness: Floats, curve: Curve) -> float:
+    """Roughly the relative misfit of the yielding points that makes a unit of error in the run."""
+    stress = np.maximum.accumulate((history.stress**2).sum(axis=2))
+    share = (_doubt(history, stiffness) ** 2 @ history.weight).sum() / (
+        (stress @ history.weight).sum() or 1
+    )
+    return 1 / max(np.sqrt(share), 0.3 * curve.amplification(history), 0.3)
+
+
 def draw_unseen(
     history: History, stiffness: Floats, curve: Curve, seen: Indices, count: int, seed: int
 ) -> Sample:
     """Points where an error is likely, or would move the curve. They also stand for the `seen`."""
-    stress = np.linalg.norm(history.stress, axis=2)
-    relief = np.linalg.norm(history.strain @ stiffness.T - history.stress, axis=2)
-    # A point that hardly yields is hardly wrong.
-    doubt = np.maximum.accumulate(np.minimum(stress, 5 * relief) + 0.1 * stress)
+    doubt = _doubt(history, stiffness)
     rate = np.linalg.norm(curve.rates(history.strain), axis=2)
     parts = (doubt**2).sum(axis=0), curve.step @ (doubt[1:] * rate)
     importance = np.sum([part / (part @ history.weight or 1) for part in parts], axis=0)
@@ -99,8 +114,8 @@ def estimate(evidence: Sequence[Evidence], curve: Curve) -> Estimate:
         change, doubt = change + total, np.hypot(doubt, margin)
     return Estimate(
         material,
-        max(material, curve.relative(np.abs(change))),
-        max(bound, curve.relative(np.abs(change) + doubt)),
+        max(_REDISTRIBUTION * material, curve.relative(np.abs(change))),
+        max(_REDISTRIBUTION * bound, curve.relative(np.abs(change) + doubt)),
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-_STRESS_KEYS = ("E", "yield_stress", "hardening")
+_STRESS_KEYS = ("E", "yield_stress", "hardening", "voce_Q", "backstress_C")
 # The same material, typed as E and nu or as Lamé constants, differs in the fifth digit.
 _SAME = 1e-3
 

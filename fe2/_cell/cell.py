@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fe2._cell.compiled import CompiledSystem
 from fe2._cell.conditions import BOUNDARIES, find_frame, number_nodes
 from fe2._cell.coupled import CoupledCells
 from fe2._cell.distributed import DistributedSystem
 from fe2._cell.fields import Fields, local_fields
+from fe2._cell.frontal import FrontalSystem
+from fe2._cell.plane import PlaneSystem
 from fe2._cell.points import LoneCell, NestedCells, initial_state, part_states
 from fe2._cell.problem import CellProblem
 from fe2._cell.system import System
@@ -24,18 +25,18 @@ from fe2._runtime.errors import InputError, require_choice, warn
 from fe2._runtime.mpi import MPI, Comm
 
 BACKENDS = ("auto", "compiled", "distributed")
-_MOST_COMPILED_UNKNOWNS = 100_000
+_MOST_COMPILED_UNKNOWNS = {2: 100_000, 3: 50_000}
 _UPDATE_TOLERANCE = 1e-10
 _LARGEST_CONTRAST = 1e10
 
 
 class Cell(Material):
-    """A rectangular cell whose average stress answers a macro strain.
+    """A rectangle or a box whose average stress answers a macro strain.
 
     `phases` gives each region of `mesh` its material. `boundary` is `"linear"` or `"periodic"`.
     The `"compiled"` back end solves the cell whole on one rank; the `"distributed"` one
     partitions it over `comm` (default: this rank alone), and its calls are then collective.
-    `"auto"` takes the first up to 100,000 unknowns.
+    `"auto"` takes the first up to 100,000 unknowns in the plane, and 50,000 in 3D.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Cell(Material):
             else None
         )
         if backend == "auto":
-            small = mesh.points.size <= _MOST_COMPILED_UNKNOWNS
+            small = mesh.points.size <= _MOST_COMPILED_UNKNOWNS[mesh.dimension]
             backend = "compiled" if small and not obstacle else "distributed"
         if backend == "compiled" and obstacle:
             raise InputError(f"the compiled back end needs {obstacle}")
@@ -76,7 +77,8 @@ class Cell(Material):
         definition = self.mesh, self.phases, self._phase_of, self._free_node
         system: System
         if self.backend == "compiled":
-            system = CompiledSystem(*definition)
+            plain = self.mesh.dimension == 2 and not self.mesh._bbar
+            system = (PlaneSystem if plain else FrontalSystem)(*definition)
         else:
             system = DistributedSystem(*definition, self._comm)
         softest = min(np.abs(phase.elastic_stiffness).max() for phase in self.phases.values())

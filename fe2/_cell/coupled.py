@@ -1,6 +1,6 @@
 """Cells that iterate together with their structure (Lange, Hütter and Kiefer's monolithic scheme).
 
-A cell that stays elastic is a sum of three stored modes, and only has yield checked. A trial moves
+A cell that stays elastic is a sum of its stored modes, and only has yield checked. A trial moves
 any other along its modes from where the last trial left it. If it is then out of balance it takes
 about one factorisation, and reports the stress that it is heading for. The structure goes on until
 all have settled.
@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from fe2._cell.points import NestedCells
-from fe2._fem.newton import newton
+from fe2._fem.newton import Keeping, newton
 from fe2._materials.material import State
 from fe2._runtime.arrays import Floats
 
@@ -29,13 +29,15 @@ class CoupledCells(NestedCells):
             size = self._problem.system.size
             # A stress that is not known is NaN, and has its cell's next step solved in full.
             state = state | {
-                "guess/stress": np.where(state["peak_stress"][:, None], np.nan, np.zeros(3)),
+                "guess/stress": np.where(
+                    state["peak_stress"][:, None], np.nan, 0 * state["strain"]
+                ),
                 # Single precision is enough for a predictor, and this is the largest array.
-                "guess/modes": np.zeros((count, 3, size), np.float32),
+                "guess/modes": np.zeros((count, self._problem.components, size), np.float32),
                 "guess/yielding": np.zeros(count, bool),
             }
         super().restore(state, count)
-        self._linearized_at = np.zeros((count, 3))
+        self._linearized_at = np.zeros((count, self._problem.components))
         self._first_trial = True
 
     def evaluate(self, strain: Floats) -> Floats:
@@ -71,7 +73,8 @@ class CoupledCells(NestedCells):
             # Its modes are renewed below, so the committed ones only predict.
             x = self._predict(i, strain, old["guess/modes"][i] if had_yielded else None)
 
-        outcome = newton(problem, x, self._tolerance, reuse=_REUSE, enough=_ENOUGH)
+        keeping = Keeping(_REUSE, problem.system.patience)
+        outcome = newton(problem, x, self._tolerance, keeping=keeping, enough=_ENOUGH)
         self.settled &= outcome.converged
         if outcome.converged and problem.stayed_elastic():
             self._report_elastic(i)

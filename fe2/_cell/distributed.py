@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fe2._cell.system import Part
+from fe2._cell.system import SOLID_PATIENCE, Part
 from fe2._fem.assembler import Assembler, follow
 from fe2._materials.calling import respond
 from fe2._materials.material import Material, State
@@ -12,6 +12,9 @@ from fe2._materials.voigt import COMPONENTS
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.mpi import Comm, summed, together
+
+# The tangent's error is about its square.
+_MODES_TOLERANCE = 1e-5
 
 
 class DistributedSystem:
@@ -28,6 +31,7 @@ class DistributedSystem:
         self._symmetric = all(material.symmetric for material in phases.values())
         self._assembler = Assembler(mesh, follow(unknown, mesh._ties), self._symmetric, comm)
         self.size, self.numbering = self._assembler.size, unknown
+        self.patience = SOLID_PATIENCE if d == 3 and not self._assembler.iterates else 0
         points = self._assembler.points
         self._weights = mesh._weights[points]
         self._tangent = np.empty((len(points), size, size))
@@ -66,7 +70,7 @@ class DistributedSystem:
 
     def linearize(self, load: Floats) -> tuple[Floats, Floats, Floats]:
         columns, direct = self._coupling(self._tangent)
-        modes = np.array([self.solve(-column) for column in columns])
+        modes = np.array([self._assembler.solve(-column, _MODES_TOLERANCE) for column in columns])
         rows = columns if self._symmetric else self._coupling(self._tangent.transpose(0, 2, 1))[0]
         return direct + rows @ modes.T, modes, self.solve(load)
 

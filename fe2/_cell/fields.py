@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fe2._fem.dilatation import averaged
 from fe2._materials.calling import respond
 from fe2._materials.material import Material, State
 from fe2._materials.voigt import IN_PLANE, strain_vector, von_mises
@@ -41,7 +42,10 @@ def point_strains(mesh: Mesh, displacement: Floats) -> Floats:
         displacement[block].mT[:, None] @ gradient
         for block, gradient in zip(mesh.elements, mesh._gradients, strict=True)
     ]
-    return np.concatenate([strain_vector(own.reshape(-1, *own.shape[2:])) for own in slopes])
+    strains = [strain_vector(own.reshape(-1, *own.shape[2:])) for own in slopes]
+    return np.concatenate(
+        list(map(averaged, strains, mesh._block_weights)) if mesh._bbar else strains
+    )
 
 
 def local_fields(

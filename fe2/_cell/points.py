@@ -7,7 +7,7 @@ peak stress, and `guess/...`, which only speeds up the next solve.
 import numpy as np
 
 from fe2._cell.problem import CellProblem
-from fe2._fem.newton import newton
+from fe2._fem.newton import Keeping, newton
 from fe2._materials.material import Material, Points, State
 from fe2._runtime.arrays import Floats
 
@@ -18,7 +18,7 @@ _CHECK_COST = 0.4
 
 
 def initial_state(problem: CellProblem, count: int) -> State:
-    state = {"strain": np.zeros((count, 3)), "peak_stress": np.zeros(count)}
+    state = {"strain": np.zeros((count, problem.components)), "peak_stress": np.zeros(count)}
     for part, virgin in zip(problem.system.parts, problem.virgin, strict=True):
         for key, values in virgin.items():
             state[f"{part.label}/{key}"] = np.repeat(values[None], count, axis=0)
@@ -30,7 +30,7 @@ def _no_guess(problem: CellProblem, count: int) -> State:
         "guess/numbering": np.full(count, problem.numbering),
         "guess/fluctuation": np.zeros((count, problem.system.size)),
         "guess/fluctuation_step": np.zeros((count, problem.system.size)),
-        "guess/strain_step": np.zeros((count, 3)),
+        "guess/strain_step": np.zeros((count, problem.components)),
     }
 
 
@@ -57,7 +57,7 @@ class NestedCells(Points):
             key: np.zeros(values.shape, values.dtype) for key, values in state.items()
         }
         self._trial_state["guess/numbering"][:] = self._problem.numbering
-        self._stress = np.zeros((count, 3))
+        self._stress = np.zeros((count, self._problem.components))
         self._tangent = np.tile(self._problem.elastic.tangent, (count, 1, 1))
         self.cost, self._work = np.ones(count), np.zeros(count)
 
@@ -129,9 +129,18 @@ class NestedCells(Points):
 class LoneCell(NestedCells):
     """One cell along a path, whose tangent is only computed when asked for."""
 
+    _own_factor = -1
+
     def _solve(self, i: int, strain: Floats) -> Floats:
         self._load(i, strain)
-        x = newton(self._problem, self._predict(i, strain), self._tolerance, reuse=_REUSE).x
+        problem, patience = self._problem, self._problem.system.patience
+        # Only its own last factor, so that no other use of the cell changes the answer.
+        inherited = bool(patience) and self._own_factor == problem.factorizations
+        keeping = Keeping(_REUSE, patience, inherited)
+        before, self._own_factor = problem.factorizations, -1
+        x = newton(problem, self._predict(i, strain), self._tolerance, keeping=keeping).x
+        if inherited or problem.factorizations > before:
+            self._own_factor = problem.factorizations
         self._stress[i] = self._problem.stress
         self._last = strain.copy(), x, part_states(self._problem, self.state, i)
         return x

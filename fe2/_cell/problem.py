@@ -28,6 +28,7 @@ class CellProblem:
 
     def __init__(self, system: System, frame: Frame, material: Material) -> None:
         self.system, self._symmetric = system, material.symmetric
+        self.components = material._components
         self._volume, dimension = float(frame.extent.prod()), len(frame.extent)
         side = self._volume ** (1 / dimension)
         face_nodes = int(frame.faces.any(axis=(0, 1)).sum())
@@ -96,7 +97,7 @@ class CellProblem:
     def linearize(self) -> Linearization:
         """The exact tangent at the last evaluation."""
         self.factorize()
-        return self._schur_complement(self.force)[0]
+        return self._schur_complement(np.zeros(self.system.size))[0]
 
     def _schur_complement(self, load: Floats) -> tuple[Linearization, Floats]:
         """(K_ee - K_ex K_xx^-1 K_xe) / V, and the solution for `load`, which rides along.

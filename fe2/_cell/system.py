@@ -8,6 +8,8 @@ from typing import NamedTuple, Protocol
 from fe2._materials.material import Material, State
 from fe2._runtime.arrays import Floats, Indices
 
+SOLID_PATIENCE = 12
+
 
 class Part(NamedTuple):
     """The integration points of one phase and element shape that this rank holds."""
@@ -22,6 +24,8 @@ class System(Protocol):
     size: int
     numbering: Indices
     """Decides which entry of x belongs to which node."""
+    patience: int
+    """How many iterations an old factor is worth, where a new one costs far more."""
     parts: list[Part]
     stresses: list[Floats]
     """Of each part, at the last evaluation."""
@@ -37,7 +41,7 @@ class System(Protocol):
     def solve(self, load: Floats) -> Floats: ...
 
     def linearize(self, load: Floats) -> tuple[Floats, Floats, Floats]:
-        """With that factor: K_ee - K_ex K_xx^-1 K_xe, the modes -K_xx^-1 K_xe [3, size], and
+        """With that factor: K_ee - K_ex K_xx^-1 K_xe, the modes -K_xx^-1 K_xe as rows, and
         `solve(load)`. Here e is the macro strain."""
 
     def stays_elastic(self, strain: Floats, x: Floats, states: list[State]) -> bool:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option, Typer
 
 import fe2
+from fe2 import plugins
 from fe2._cli.options import Case, OutputFile, OutputFolder, Overwrite, Quiet
 from fe2._cli.printing import print_table, print_text
 from fe2._runtime.errors import InputError, blaming
@@ -40,7 +41,8 @@ def point(
     if not quiet:
         last = len(result.strain) - 1
         steps = sorted({round(last * tenth / 10) for tenth in range(1, 11)})
-        columns = ["step", "eps_xx", "eps_yy", "gamma_xy", "sig_xx", "sig_yy", "sig_xy"]
+        size = result.strain.shape[1]
+        columns = ["step", *plugins.STRAIN_NAMES[size], *plugins.STRESS_NAMES[size]]
         print_table(columns, [[step, *result.strain[step], *result.stress[step]] for step in steps])
         _conclude(result.summary, folder)
 
@@ -52,7 +54,7 @@ def run(
     accuracy: Accuracy = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the folder's checkpoint.")] = False,
     zoom: Annotated[
-        list[str] | None, Option(metavar="X,Y", help="Also write the cell at this point.")
+        list[str] | None, Option(metavar="X,Y[,Z]", help="Also write the cell at this point.")
     ] = None,
     check: Check = True,
     overwrite: Overwrite = False,
@@ -62,7 +64,7 @@ def run(
     try:
         spots = [[float(number) for number in spot.split(",")] for spot in zoom or []]
     except ValueError:
-        raise InputError("--zoom takes two coordinates, as in --zoom 5.2,0.1") from None
+        raise InputError("--zoom takes a point's coordinates, as in --zoom 5.2,0.1") from None
     loaded = _structure(case, surrogate)
     folder = output or Path("results", case.stem)
     with _naming(case):
@@ -118,7 +120,8 @@ def mesh(
     ] = None,
 ) -> None:
     """List a mesh's regions, edges and sets, say if it is periodic, and draw it."""
-    from fe2._files.mesh_report import describe_mesh, save_mesh
+    from fe2._files.mesh_report import describe_mesh
+    from fe2._pictures.figures import save_mesh
     from fe2._runtime.mpi import on_root, world
 
     picture = (

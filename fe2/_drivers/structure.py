@@ -66,7 +66,8 @@ class StructureDriver:
         ]
         symmetric = all(material.symmetric for material in materials)
         team = _team(comm, mesh.points.size // _UNKNOWNS_PER_RANK)
-        self._assembler = Assembler(mesh, follow(conditions.unknown, mesh._ties), symmetric, team)
+        spreading = follow(conditions.unknown, mesh._ties)
+        self._assembler = Assembler(mesh, spreading, symmetric, team, compiled=True)
         with together(comm):
             stiffness = np.array([material.elastic_stiffness for material in materials])
         self._stiffness, self._size = stiffness, stiffness.shape[1]

@@ -1,13 +1,20 @@
 """A mesh partitioned by DOLFINx, and its stiffness in PETSc: the distributed machinery."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
-from fe2._fem.linear import create_solver
+from fe2._fem.compiled_solver import CompiledSolver
+from fe2._fem.linear import create_solver, has_own_options
+from fe2._fem.multigrid import MultigridSolver
 from fe2._materials.voigt import COMPONENTS
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.mpi import Comm, summed
+
+_MOST_DIRECT_UNKNOWNS = 40_000  # of a solid
+_NEWTON_STEP = 3e-3
 
 
 def follow(unknown: Indices, ties: csr_array | None) -> csr_array:
@@ -26,10 +33,13 @@ class Assembler:
     """Every rank holds nodal vectors whole, and point values for its own `points`.
 
     The one map `spreading`, from `follow`, serves supports, periodic conditions and hanging nodes,
-    and joins the triangles to the quadrilaterals, which DOLFINx keeps in separate meshes.
+    and joins the triangles to the quadrilaterals, which DOLFINx keeps in separate meshes. With
+    `compiled`, fe2's own factorisation takes the place of PETSc's where it can.
     """
 
-    def __init__(self, mesh: Mesh, spreading: csr_array, symmetric: bool, comm: Comm) -> None:
+    def __init__(
+        self, mesh: Mesh, spreading: csr_array, symmetric: bool, comm: Comm, compiled: bool = False
+    ) -> None:
         from fe2._fem.forms import create_forms, partition  # loads DOLFINx
 
         self.comm, self.size, self._shape = comm, spreading.shape[1], mesh.points.shape
@@ -44,11 +54,27 @@ class Assembler:
         self.points: Indices = np.concatenate([np.zeros(0, np.int64), *points])
         ends = np.cumsum([len(part) for part in points])
         slices = [slice(end - len(part), end) for end, part in zip(ends, points, strict=True)]
-        self._parts = list(zip(create_forms(mesh.points, blocks, comm), slices, strict=True))
+        self._parts = list(
+            zip(create_forms(mesh.points, blocks, mesh._bbar, comm), slices, strict=True)
+        )
         thickness = mesh._thickness[mesh._point_elements[self.points]]
         self._thickness = thickness[:, None] if mesh._thickness.max() > 1 else None
-        if self.size:
+        self.iterates = mesh.dimension == 3 and self.size > _MOST_DIRECT_UNKNOWNS
+        self._solver: Any
+        if self.iterates:
+            self._solver = MultigridSolver(
+                self._pattern, self._homes(), mesh.points, symmetric, comm
+            )
+        elif self.size and compiled and symmetric and comm.size == 1 and not has_own_options():
+            self._solver = CompiledSolver(self._pattern, self._homes(), mesh.dimension)
+        elif self.size:
             self._solver = create_solver(self.size, *self._pattern(), symmetric, comm)
+
+    def _homes(self) -> Indices:
+        """For each unknown, the first nodal value that equals it."""
+        entries = self._reducing.tocoo()
+        own = entries.data == 1
+        return entries.col[own][np.unique(entries.row[own], return_index=True)[1]]
 
     def _pattern(self) -> tuple[Indices, Indices]:
         """The unknowns of each entry of the stiffness. Entries of tied nodes go to several."""
@@ -102,5 +128,6 @@ class Assembler:
             values = values[self._expansion[0]] * self._expansion[1]
         self._solver.factorize(values)
 
-    def solve(self, load: Floats) -> Floats:
-        return self._solver.solve(load) if self.size else load.copy()
+    def solve(self, load: Floats, tolerance: float = _NEWTON_STEP) -> Floats:
+        """Only multigrid heeds the `tolerance`."""
+        return self._solver.solve(load, tolerance) if self.size else load.copy()

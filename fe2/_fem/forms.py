@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from fe2._fem.dilatation import add_dilatation_terms, averaged, component_table
 from fe2._materials.voigt import AXES, COMPONENTS
 from fe2._meshing.elements import ELEMENTS, Element, element_of
+from fe2._meshing.geometry import point_volumes, shape_gradients
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.compiling import cache_folder, compile_lock
 from fe2._runtime.fenics import basix, dolfinx, ufl
@@ -42,8 +44,11 @@ class Forms:
     """This rank's elements, as a mesh of their own. Nodal arrays are [all nodes, dimension], and
     the others are by point, in the order of `block`."""
 
-    def __init__(self, points: Floats, block: Indices) -> None:
+    def __init__(self, points: Floats, block: Indices, bbar: bool = False) -> None:
         self._points, self._block = points, block
+        self._averaging = (
+            (shape_gradients(points, block), point_volumes(points, block)) if bbar else None
+        )
         self._objects: _Objects | None = None
 
     @property
@@ -64,10 +69,12 @@ class Forms:
     def strain(self, displacement: Floats) -> Floats:
         own = self._built
         own.displacement.x.array[:] = displacement[own.nodes].ravel()
-        return own.strain.eval(own.mesh, own.cells).reshape(len(own.point_dofs), -1)
+        strain = own.strain.eval(own.mesh, own.cells).reshape(len(own.point_dofs), -1)
+        return averaged(strain, self._averaging[1]) if self._averaging else strain
 
     def add_forces(self, stress: Floats, forces: Floats) -> None:
         own = self._built
+        stress = averaged(stress, self._averaging[1]) if self._averaging else stress
         own.stress.x.array.reshape(stress.shape)[own.point_dofs] = stress
         local = np.zeros(own.displacement.x.array.shape)
         dolfinx.fem.assemble_vector(local, own.force)
@@ -78,13 +85,17 @@ class Forms:
         own.tangent.x.array.reshape(tangent.shape)[own.point_dofs] = tangent
         own.matrix.data[:] = 0
         dolfinx.fem.assemble_matrix(own.matrix, own.stiffness)
+        if self._averaging:
+            matrix = own.matrix.indptr, own.matrix.indices, own.matrix.data
+            table = component_table(tangent.shape[1])
+            add_dilatation_terms(*self._averaging, tangent, table, own.cell_nodes, matrix)
         return own.matrix.data
 
 
-def create_forms(points: Floats, blocks: list[Indices], comm: Comm) -> list[Forms]:
+def create_forms(points: Floats, blocks: list[Indices], bbar: bool, comm: Comm) -> list[Forms]:
     """Built at once, so that all ranks hear if one cannot compile."""
     with together(comm):
-        forms = [Forms(points, block) for block in blocks]
+        forms = [Forms(points, block, bbar) for block in blocks]
         for own in forms:
             own._built  # noqa: B018
     return forms
@@ -106,6 +117,7 @@ class _Objects:
         self.nodes = np.zeros(len(used), np.int32)
         inputs = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]
         self.nodes[space.dofmap.list] = used[inputs]
+        self.cell_nodes = space.dofmap.list[self.cells][:, np.argsort(element.to_basix)]
 
         degree, size = element.quadrature_degree, COMPONENTS[element.dimension]
         self.stress, self.tangent = (

@@ -11,13 +11,21 @@ from fe2._runtime.fenics import PETSc
 from fe2._runtime.mpi import MPI, Comm, together
 
 # Up to this size, PETSc's own serial factorisation is faster than MUMPS.
-_SMALL = 8_000
+_SMALL = {2: 8_000, 3: 1_000}
+_PLANE_ENTRIES = 45  # in a row; a solid has more
+
+type Pattern = tuple[Indices, Indices]
 
 
 def free_garbage(comm: Comm) -> None:
     """Collective. petsc4py keeps the dropped objects of several ranks until it is told."""
     if comm.size > 1:
         PETSc.garbage_cleanup(comm)
+
+
+def has_own_options() -> bool:
+    """Whether the user has chosen PETSc's factorisation."""
+    return any(name.startswith("fe2_pc") for name in PETSc.Options().getAll())
 
 
 class DirectSolver:
@@ -39,10 +47,11 @@ class DirectSolver:
         self._factor.setOptionsPrefix("fe2_")
         self._factor.setOperators(self._matrix)
         self._factor.setType("cholesky" if symmetric else "lu")
-        if comm.size > 1 or (size > _SMALL and PETSc.Sys.hasExternalPackage("mumps")):
+        small = size <= _SMALL[2 if len(rows) < _PLANE_ENTRIES * size else 3]
+        if comm.size > 1 or (not small and PETSc.Sys.hasExternalPackage("mumps")):
             self._factor.setFactorSolverType("mumps")
         else:
-            self._factor.setFactorOrdering("qmd" if size <= _SMALL else "nd")
+            self._factor.setFactorOrdering("qmd" if small else "nd")
         self._factor.setFromOptions()
 
     def factorize(self, values: Floats) -> None:
@@ -54,7 +63,7 @@ class DirectSolver:
                 raise MemoryError("the sparse factor does not fit")
             raise ConvergenceError("the tangent stiffness is singular")
 
-    def solve(self, load: Floats) -> Floats:
+    def solve(self, load: Floats, tolerance: float = 0.0) -> Floats:
         self._load.array[:] = load[self._owned]
         self._factor.apply(self._load, self._solution)
         solution = np.empty(len(load))
@@ -86,7 +95,7 @@ class GatheredSolver:
             if self._solver:
                 self._solver.factorize(values)
 
-    def solve(self, load: Floats) -> Floats:
+    def solve(self, load: Floats, tolerance: float = 0.0) -> Floats:
         solution = self._solver.solve(load) if self._solver else np.empty(len(load))
         self._comm.Bcast(solution)
         return solution
@@ -95,5 +104,5 @@ class GatheredSolver:
 def create_solver(
     size: int, rows: Indices, columns: Indices, symmetric: bool, comm: Comm
 ) -> DirectSolver | GatheredSolver:
-    kind = GatheredSolver if comm.size > 1 and size <= _SMALL else DirectSolver
+    kind = GatheredSolver if comm.size > 1 and size <= _SMALL[2] else DirectSolver
     return kind(size, rows, columns, symmetric, comm)

@@ -39,6 +39,18 @@ class Problem(Protocol):
     def solve(self, load: Floats) -> Floats: ...
 
 
+class Keeping(NamedTuple):
+    """A factor is kept, and improved by BFGS updates, for `patience` iterations, and then while
+    each multiplies the residual by less than `gain`. An `inherited` one is there from the start."""
+
+    gain: float = 0.0
+    patience: int = 0
+    inherited: bool = False
+
+
+_NEVER = Keeping()
+
+
 class Outcome(NamedTuple):
     """The last point evaluated, and the relative residual of every iterate."""
 
@@ -57,21 +69,20 @@ def newton(
     x: Floats,
     tolerance: float,
     *,
-    reuse: float = 0.0,
+    keeping: Keeping = _NEVER,
     enough: float = 0.0,
     leaping: bool = False,
 ) -> Outcome:
     """Iterate from the predictor `x` until the relative residual is below `tolerance`.
 
-    A factor is kept, and improved by BFGS updates, while each iteration multiplies the residual
-    by less than `reuse`. The iteration may end unconverged once the residual has fallen to
-    `enough` times the first. If `leaping`, each step is searched with care, and may grow.
+    It may end unconverged once the residual has fallen to `enough` times the first. If `leaping`,
+    each step is searched with care, and may grow.
     """
     residual = problem.evaluate(x)
     norm = first = _norm(residual.vector)
     history: list[float] = []
     updates: list[tuple[Floats, Floats, float]] = []
-    factorizations, factorized = 0, False
+    factorizations, factorized, age = 0, keeping.inherited, 0
     while True:
         history.append(norm / residual.scale if residual.scale else norm and math.inf)
         lost_in_noise = norm <= residual.noise and history[-1] <= _MOST_NOISE
@@ -79,19 +90,19 @@ def newton(
             return Outcome(x, True, history)
         if norm < enough * first:
             return Outcome(x, False, history)
-        if (factorizations > _MOST_FACTORIZATIONS and not leaping) or len(
-            history
-        ) > _MOST_ITERATIONS:
+        too_many = len(history) > _MOST_ITERATIONS + 15 * keeping.patience
+        if too_many or (factorizations > _MOST_FACTORIZATIONS and not leaping):
             raise ConvergenceError(f"Newton's method stalled at a residual of {history[-1]:.1e}")
         if not factorized:
             problem.factorize()
-            factorizations += 1
+            factorizations, age = factorizations + 1, 0
             updates.clear()
         before, norm_before = residual.vector, norm
         step = _direction(problem, before, updates)
         search = _bracket if leaping else _search
         step, x, residual, norm = search(problem, x, step, before, norm, tolerance)
-        factorized = norm < reuse * norm_before
+        age += 1
+        factorized = norm < keeping.gain * norm_before or age < keeping.patience
         if factorized:
             change = residual.vector - before
             if (curvature := step.dot(change)) > 0:

@@ -1,12 +1,11 @@
 """Checks on the materials that share a mesh."""
 
-import warnings
 from collections.abc import Iterable
 
 from fe2._materials.elastic import Elastic
 from fe2._materials.material import Material
 from fe2._meshing.mesh import Mesh
-from fe2._runtime.errors import AccuracyWarning, InputError
+from fe2._runtime.errors import InputError, warn
 
 
 def check_materials(mesh: Mesh, materials: Iterable[Material]) -> str:
@@ -17,13 +16,21 @@ def check_materials(mesh: Mesh, materials: Iterable[Material]) -> str:
             raise InputError(f"{material!r} is not an fe2.Material")
     hypotheses = {material.hypothesis for material in listed}
     if len(hypotheses) > 1:
-        raise InputError("the materials mix plane stress and plane strain")
-    keeps_volume = any(not isinstance(m, Elastic) or m.nu > 0.45 for m in listed)
-    if hypotheses == {"plane_strain"} and mesh.order == 1 and keeps_volume:
-        warnings.warn(
-            "first-order elements lock in plane strain when a material yields or is nearly "
-            "incompressible, so the answer will be too stiff. Set order = 2.",
-            AccuracyWarning,
-            stacklevel=3,
+        raise InputError(f"the materials mix {' and '.join(sorted(hypotheses))}".replace("_", " "))
+    hypothesis = hypotheses.pop()
+    if (hypothesis == "3d") != (mesh.dimension == 3):
+        raise InputError(
+            "a solid mesh needs materials with hypothesis = '3d'"
+            if mesh.dimension == 3
+            else "a plane mesh cannot take materials with hypothesis = '3d'"
         )
-    return hypotheses.pop()
+    keeps_volume = any(not isinstance(m, Elastic) or m.nu > 0.45 for m in listed)
+    simplices = any(kind.corners == mesh.dimension + 1 for kind in mesh._kinds)
+    locks = mesh.order == 1 and (simplices or not mesh._bbar)
+    if hypothesis != "plane_stress" and locks and keeps_volume:
+        warn(
+            f"first-order elements lock in {'3D' if hypothesis == '3d' else 'plane strain'} when "
+            "a material yields or is nearly incompressible, so the answer will be too stiff. Set "
+            f"order = 2{'' if simplices else ', or formulation = "bbar"'}."
+        )
+    return hypothesis

@@ -1,23 +1,39 @@
-"""Strains at the integration points, as a matrix on the nodal displacements."""
+"""Strains at the integration points, as matrices on the nodal displacements."""
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from fe2._materials.voigt import AXES, COMPONENTS
 from fe2._meshing.mesh import Mesh
+from fe2._runtime.arrays import Floats
+
+_CHUNK = 2000  # elements
+
+
+def element_operators(gradient: Floats, weight: Floats, bbar: bool) -> Floats:
+    """B as [elements, points, components, nodes * dimension]."""
+    elements, points, nodes, d = gradient.shape
+    operator = np.zeros((elements, points, COMPONENTS[d], nodes, d))
+    for row, (i, j) in enumerate(AXES[COMPONENTS[d]]):
+        operator[:, :, row, :, i], operator[:, :, row, :, j] = gradient[..., j], gradient[..., i]
+    if bbar:
+        mean = np.einsum("eq,eqnd->end", weight / weight.sum(axis=1, keepdims=True), gradient)
+        operator[:, :, :d] += (mean[:, None] - gradient)[:, :, None] / d
+    return operator.reshape(elements, points, COMPONENTS[d], nodes * d)
 
 
 def strain_operator(mesh: Mesh) -> csr_array:
     """[points * components, nodes * dimension]"""
     d, parts = mesh.dimension, []
-    terms = [{(i, j), (j, i)} for i, j in AXES[COMPONENTS[d]]]
-    moved, across = np.array([pair for term in terms for pair in sorted(term)]).T
-    for block, gradient in zip(mesh.elements, mesh._gradients, strict=True):
-        values = gradient[..., across].transpose(0, 1, 3, 2)
-        columns = np.broadcast_to(d * block[:, None, None] + moved[:, None], values.shape)
-        lengths = np.tile(
-            [len(term) * block.shape[1] for term in terms], len(block) * values.shape[1]
-        )
-        arrays = values.ravel(), columns.ravel(), np.append(0, np.cumsum(lengths))
-        parts.append(csr_array(arrays, shape=(len(lengths), mesh.points.size)))
+    for block, gradient, weight in zip(
+        mesh.elements, mesh._gradients, mesh._block_weights, strict=True
+    ):
+        for some in (slice(start, start + _CHUNK) for start in range(0, len(block), _CHUNK)):
+            values = element_operators(gradient[some], weight[some], mesh._bbar)
+            columns = (d * block[some, :, None] + np.arange(d)).reshape(len(values), 1, 1, -1)
+            used = values != 0
+            starts = np.append(0, np.cumsum(used.sum(axis=-1))).astype(np.int32)
+            columns = np.broadcast_to(columns.astype(np.int32), values.shape)[used]
+            shape = len(starts) - 1, mesh.points.size
+            parts.append(csr_array((values[used], columns, starts), shape=shape))
     return vstack(parts, format="csr")

@@ -15,6 +15,20 @@ from fe2._runtime.arrays import Indices
 from fe2._runtime.compiling import inlined, kernel
 
 
+class Costs(NamedTuple):
+    """Of a kind of factorisation, in cycles."""
+
+    unknowns: int  # of a node
+    padding: int  # nodes come in multiples of it
+    flops: float  # in a cycle
+    update: float  # for each entry that is passed on
+    entry: float  # for each entry of the factor
+    supernode: float
+
+
+_TILE_COSTS = Costs(2, 2, 12.0, 0.5, 1.0, 150.0)
+
+
 class Layout(NamedTuple):
     """Arrays by supernode have one more entry at the end. The last slot takes all padding."""
 
@@ -46,15 +60,22 @@ def minimum_degree(graph: csr_array) -> Indices:
     return np.argsort(factor.perm_c)
 
 
-def analyse(graph: csr_array, order: Indices, leading: int) -> tuple[Layout, Indices, int]:
-    """The layout, each node's slot, and how many supernodes the `leading` nodes of `order` fill."""
+def supernodes(
+    graph: csr_array, order: Indices, leading: int, costs: Costs
+) -> tuple[Indices, Indices, Indices]:
+    """By place in `order`: the top node of each node's supernode, and where its later neighbours in
+    the factor start in the list that comes last."""
     ordered = graph[order][:, order]
     parent, first_row, rows = _eliminate(
         ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64)
     )
-    tops, member_of, sizes = np.unique(
-        _amalgamate(parent, np.diff(first_row), leading), return_inverse=True, return_counts=True
-    )
+    return _amalgamate(parent, np.diff(first_row), leading, costs), first_row, rows
+
+
+def analyse(graph: csr_array, order: Indices, leading: int) -> tuple[Layout, Indices, int]:
+    """The layout, each node's slot, and how many supernodes the `leading` nodes of `order` fill."""
+    top, first_row, rows = supernodes(graph, order, leading, _TILE_COSTS)
+    tops, member_of, sizes = np.unique(top, return_inverse=True, return_counts=True)
     first_slot = _offsets(sizes + sizes % 2)
     members = np.argsort(member_of, kind="stable")
     slot = np.empty(len(order), np.int64)
@@ -108,21 +129,22 @@ def _eliminate(first: Indices, neighbours: Indices) -> tuple[Indices, Indices, I
 
 
 @inlined
-def _cycles(pivots: int, others: int) -> float:
-    """A panel's rough cost: products, scattering its update, passes over it, and overhead."""
-    k, u = 2.0 * (pivots + pivots % 2), 2.0 * (others + others % 2)
-    return (k * k * k / 3 + k * k * u + k * u * u) / 12 + 0.5 * u * (u + 4) + k * (k + u) + 150
+def _cycles(pivots: int, others: int, costs: Costs) -> float:
+    k = float(costs.unknowns * (pivots + pivots % costs.padding))
+    u = float(costs.unknowns * (others + others % costs.padding))
+    products = (k * k * k / 3 + k * k * u + k * u * u) / costs.flops
+    return products + costs.update * u * (u + 4) + costs.entry * k * (k + u) + costs.supernode
 
 
 @kernel
-def _amalgamate(parent: Indices, below: Indices, leading: int) -> Indices:
+def _amalgamate(parent: Indices, below: Indices, leading: int, costs: Costs) -> Indices:
     """The top node of each node's supernode. A child joins its parent where that is cheaper."""
     size, top = np.full(len(parent), 1), np.full(len(parent), -1)
     for j in range(len(parent)):
         p, top[j] = parent[j], j
         if p >= 0 and (j < leading) == (p < leading):
-            apart = _cycles(size[j], below[j]) + _cycles(size[p], below[p])
-            if _cycles(size[j] + size[p], below[p]) <= apart:
+            apart = _cycles(size[j], below[j], costs) + _cycles(size[p], below[p], costs)
+            if _cycles(size[j] + size[p], below[p], costs) <= apart:
                 size[p] += size[j]
                 top[j] = p
     for j in range(len(parent) - 1, -1, -1):

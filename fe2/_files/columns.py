@@ -5,10 +5,8 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
 from fe2._runtime.errors import InputError
 
-STRAIN_COLUMNS, STRESS_COLUMNS = STRAIN_NAMES[3], STRESS_NAMES[3]
 ORDERING = ("path", "step", "increment", "time")
 SHEARS = {"engineering": 1.0, "tensor": 2.0}
 

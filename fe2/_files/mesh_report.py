@@ -1,11 +1,8 @@
-"""What `fe2 mesh` says and draws."""
-
-from pathlib import Path
+"""What `fe2 mesh` says."""
 
 import numpy as np
 
 from fe2._cell.conditions import find_frame, periodic_pairs
-from fe2._files import pictures
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.errors import InputError
@@ -13,19 +10,22 @@ from fe2._runtime.errors import InputError
 
 def describe_mesh(mesh: Mesh) -> list[str]:
     shapes = ", ".join(
-        f"{len(block)} {kind.shape}s"
+        f"{len(block)} {kind.shape}s".replace("hedrons", "hedra")
         for block, kind in zip(mesh.elements, mesh._kinds, strict=True)
     )
     lines = [
         f"{len(mesh.points)} nodes, {shapes} of order {mesh.order}",
         f"from {place(mesh.points.min(axis=0))} to {place(mesh.points.max(axis=0))}",
     ]
+    measure, side = ("area", "edge") if mesh.dimension == 2 else ("volume", "face")
     areas = np.bincount(mesh._point_elements, mesh._weights)
     for name, members in mesh.regions.items():
         label = _with_number(mesh, "regions", name)
-        lines.append(f"region {label}: {len(members)} elements, area {areas[members].sum():.6g}")
+        lines.append(
+            f"region {label}: {len(members)} elements, {measure} {areas[members].sum():.6g}"
+        )
     for name, pairs in mesh.edges.items():
-        lines.append(f"edge {_with_number(mesh, 'edges', name)}: {len(pairs)} sides")
+        lines.append(f"{side} {_with_number(mesh, 'edges', name)}: {len(pairs)} sides")
     for name, nodes in mesh.node_sets.items():
         lines.append(f"node set {_with_number(mesh, 'node_sets', name)}: {len(nodes)} nodes")
     try:
@@ -39,10 +39,3 @@ def _with_number(mesh: Mesh, kind: str, name: str) -> str:
     aliases = mesh._extras.aliases.get(kind, {}).items()
     numbers = [k for k, target in aliases if target == name != k and k.isdigit() and int(k)]
     return f"{name} ({numbers[0]})" if numbers else name
-
-
-def save_mesh(path: Path, mesh: Mesh, title: str) -> None:
-    wide, high = np.ptp(mesh.points, axis=0)
-    figure, ((axes,),) = pictures.panels(1, 1, 8, float(np.clip(1 + 5 * high / wide, 2.5, 8)))
-    pictures.draw_mesh(axes, mesh, pictures.literal(title), named_parts=True)
-    pictures.save_figure(figure, path)

@@ -11,10 +11,14 @@ import numpy as np
 
 from fe2._cell.fields import Fields
 from fe2._meshing.mesh import Mesh
+from fe2._meshing.readers.raw import to_vtk_order
 from fe2._runtime.arrays import Floats
 from fe2._runtime.storage import atomic, write_whole
 
-_CELL_TYPES = {3: "triangle", 6: "triangle6", 4: "quad", 9: "quad9"}
+_CELL_TYPES = {
+    2: {3: "triangle", 6: "triangle6", 4: "quad", 9: "quad9"},
+    3: {4: "tetra", 10: "tetra10", 8: "hexahedron", 27: "hexahedron27"},
+}
 _MOST_FRAMES, _MOST_NODES_IN_ALL_FRAMES = 400, 10_000_000
 
 
@@ -58,9 +62,7 @@ class FieldSeries:
         self._stem, self._mesh, self._steps = stem, mesh, steps
         frames = max(2, min(_MOST_FRAMES, _MOST_NODES_IN_ALL_FRAMES // len(mesh.points)))
         self._stride = -(-steps // frames)
-        self._region = np.zeros(mesh._starts[-1], np.int32)
-        for index, members in reversed(list(enumerate(mesh.regions.values()))):
-            self._region[members] = index
+        self._region = mesh._region_numbers.astype(np.int32)
 
     def wants(self, step: int) -> bool:
         return step % self._stride == 0 or step == self._steps
@@ -69,10 +71,11 @@ class FieldSeries:
         mesh = self._mesh
         names = ("strain", "stress", "von_mises", "equivalent_plastic_strain")
         data = {name: element_means(mesh, getattr(fields, name)) for name in names}
+        types, padding = _CELL_TYPES[mesh.dimension], [(0, 0), (0, 3 - mesh.dimension)]
         frame = meshio.Mesh(
-            np.pad(mesh.points, [(0, 0), (0, 1)]),
-            [(_CELL_TYPES[block.shape[1]], block.astype(np.int32)) for block in mesh.elements],
-            point_data={"displacement": np.pad(fields.displacement, [(0, 0), (0, 1)])},
+            np.pad(mesh.points, padding),
+            [(types[b.shape[1]], to_vtk_order(b).astype(np.int32)) for b in mesh.elements],
+            point_data={"displacement": np.pad(fields.displacement, padding)},
             cell_data={
                 k: np.split(v, mesh._starts[1:-1])
                 for k, v in (data | {"region": self._region}).items()

@@ -41,6 +41,8 @@ class J2Keys(ElasticKeys):
     kappa: float | None = None
     hardening: float | None = None
     yield_curve: list[list[float]] | None = None
+    voce: list[float] | None = None
+    backstress: list[list[float]] | None = None
 
 
 class VoidKeys(_Keys):
@@ -58,6 +60,7 @@ class CellKeys(_Keys):
     phases: dict[str, Table]
     boundary: str = "linear"
     order: int | None = None
+    formulation: str | None = None
     backend: str = "auto"
 
 
@@ -65,7 +68,7 @@ class PathKeys(_Keys):
     file: str | None = None
     points: list[list[float]] | None = None
     steps: int | list[int] | None = None
-    control: list[str] = ["strain"] * 3
+    control: list[str] | None = None
     shear: str | None = None
 
 
@@ -101,6 +104,7 @@ class CaseKeys(_Keys):
     path: Table | None = None
     mesh: str | None = None
     order: int | None = None
+    formulation: str | None = None
     thickness: float = 1.0
     materials: dict[str, Table] | None = None
     boundary: list[Table] = []

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fe2._materials.material import HYPOTHESES, Material, Response, State, strain_batch
+from fe2._materials.voigt import condensed
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import InputError, require_choice, require_number, require_positive
 
@@ -36,9 +37,9 @@ class Isotropic(Material):
         self.hypothesis = hypothesis
         self.mu = self.E / (2 * (1 + self.nu))
         self.lam = 2 * self.mu * self.nu / (1 - 2 * self.nu)
-        plane = self.lam if hypothesis == "plane_strain" else self.E * self.nu / (1 - self.nu**2)
-        normal = plane + 2 * self.mu
-        self.elastic_stiffness = np.array([[normal, plane, 0], [plane, normal, 0], [0, 0, self.mu]])
+        self._solid = np.diag([2.0] * 3 + [1.0] * 3) * self.mu
+        self._solid[:3, :3] += self.lam
+        self.elastic_stiffness = condensed(self._solid, hypothesis)
 
     def _stress_out_of_plane(self, stress: Floats, state: State) -> Floats:
         if self.hypothesis == "plane_stress":

@@ -1,4 +1,4 @@
-"""Von Mises plasticity with isotropic hardening."""
+"""Von Mises plasticity."""
 
 import math
 from typing import Any
@@ -8,9 +8,13 @@ from numpy.typing import ArrayLike
 
 from fe2._materials.elastic import Isotropic
 from fe2._materials.material import Response, State, strain_batch
-from fe2._materials.return_map import return_map, stays_elastic
+from fe2._materials.plane_return_map import plane_return_map, stays_elastic
+from fe2._materials.return_map import Hardening, deviator, return_map
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import ConvergenceError, InputError, require_number, require_positive
+
+_KEYS = ("plastic_strain", "equivalent_plastic_strain", "backstress")
+_MOST_BACKSTRESSES = 20
 
 
 class J2(Isotropic):
@@ -19,6 +23,9 @@ class J2(Isotropic):
     Give `yield_stress` (or `kappa`, the radius of the yield surface) and `hardening`, the slope
     of the yield stress over the equivalent plastic strain. Or give `yield_curve`, rows of
     `[plastic strain, stress]`; the stress stays constant after the last row.
+
+    `voce = [Q, b]` adds Q (1 - exp(-b p)) to the yield stress. Each row `[C, gamma]` of
+    `backstress` adds one of Chaboche's: dX = 2/3 C d(plastic strain) - gamma X dp.
     """
 
     def __init__(
@@ -32,6 +39,8 @@ class J2(Isotropic):
         kappa: float | None = None,
         hardening: float | None = None,
         yield_curve: ArrayLike | None = None,
+        voce: ArrayLike | None = None,
+        backstress: ArrayLike | None = None,
         hypothesis: str = "plane_stress",
     ) -> None:
         super().__init__(E=E, nu=nu, lam=lam, mu=mu, hypothesis=hypothesis)
@@ -49,6 +58,11 @@ class J2(Isotropic):
                 raise InputError(f"hardening must not be negative, not {slope:g}")
             self._segments = np.array([[0, require_positive("yield_stress", yield_stress), slope]])
         self.yield_stress = float(self._segments[0, 1])
+        self._hardening = _hardening_of(self._segments, voce, backstress)
+        self._deviator = deviator(self._solid, self.elastic_stiffness, hypothesis)
+        self._terms = len(self._hardening.backstress)
+        self._fast = hypothesis != "3d" and not self._terms and not self._hardening.voce[0]
+        self.symmetric = not self._hardening.backstress[:, 1].any()
         if hypothesis == "plane_stress":
             biaxial = self.E / (2 * (1 - self.nu))
             self._moduli = (self.mu, biaxial, biaxial, 0.0)
@@ -56,33 +70,44 @@ class J2(Isotropic):
             self._moduli = (self.mu, self.mu, 3 * self.mu, self.lam + 2 * self.mu / 3)
 
     def initial_state(self, count: int) -> State:
-        return {
-            "plastic_strain": np.zeros((count, 3)),
+        state: State = {
+            "plastic_strain": np.zeros((count, self._components)),
             "equivalent_plastic_strain": np.zeros(count),
         }
+        return state | ({"backstress": self._no_backstress(count)} if self._terms else {})
+
+    def _no_backstress(self, count: int) -> Floats:
+        return np.zeros((count, self._terms, len(self._deviator.moduli)))
 
     def update(self, strain: Floats, state: State) -> Response:
         strain = strain_batch(strain, state, self._components)
-        converged, stress, tangent, plastic, equivalent = return_map(
-            strain,
-            state["plastic_strain"],
-            state["equivalent_plastic_strain"],
-            self._moduli,
-            self._segments,
-        )
+        history = state["plastic_strain"], state["equivalent_plastic_strain"]
+        found: tuple[Any, ...]
+        if self._fast:
+            found = plane_return_map(strain, *history, self._moduli, self._segments)
+        else:
+            back = state["backstress"] if self._terms else self._no_backstress(len(strain))
+            found = return_map(strain, *history, back, self._deviator, self._hardening)
+        converged, stress, tangent, *new = found
         if not converged:
             raise ConvergenceError("the J2 return map did not converge")
         return Response(
-            stress, tangent, {"plastic_strain": plastic, "equivalent_plastic_strain": equivalent}
+            stress, tangent, dict(zip(_KEYS[: 2 + bool(self._terms)], new, strict=False))
         )
 
     def _stays_elastic(self, strain: Floats, state: State) -> bool:
         if type(self).update is not J2.update:
             return False
         history = state["plastic_strain"], state["equivalent_plastic_strain"]
-        return stays_elastic(strain, *history, self._moduli, self._segments)
+        if self._fast:
+            return stays_elastic(strain, *history, self._moduli, self._segments)
+        return bool((self.update(strain, state).state[_KEYS[1]] == history[1]).all())
 
     def describe(self) -> dict[str, Any]:
+        _, (saturation, rate), terms = self._hardening
+        extras = {"voce_Q": saturation, "voce_b": rate} if saturation else {}
+        if self._terms:
+            extras |= dict(zip(("backstress_C", "backstress_gamma"), terms.T.tolist(), strict=True))
         return {
             "type": "j2",
             "hypothesis": self.hypothesis,
@@ -91,7 +116,25 @@ class J2(Isotropic):
             "plastic_strain": self._segments[:, 0].tolist(),
             "yield_stress": self._segments[:, 1].tolist(),
             "hardening": float(self._segments[-1, 2]),
+            **extras,
         }
+
+
+def _hardening_of(segments: Floats, voce: ArrayLike | None, terms: ArrayLike | None) -> Hardening:
+    pair = finite_array("voce", [0, 0] if voce is None else voce)
+    if len(pair) != 2 or pair[1] < 0:
+        raise InputError("voce must be [Q, b], with b not negative")
+    given = terms is not None and np.size(np.asarray(terms, object))
+    rows = finite_array("backstress", terms if given else np.zeros((0, 2)), 2)  # type: ignore[arg-type]
+    if (rows < 0).any() or len(rows) > _MOST_BACKSTRESSES:
+        raise InputError(
+            f"backstress must be up to {_MOST_BACKSTRESSES} rows of [C, gamma], neither negative"
+        )
+    if segments[0, 1] + pair[0] <= 0:
+        raise InputError(f"voce: Q = {pair[0]:g} would take the yield stress to zero")
+    if pair.prod() + segments[0, 2] + rows[:, 0].sum() < 0:
+        raise InputError("voce: this Q softens, which would make the answer depend on the mesh")
+    return Hardening(segments, (float(pair[0]), float(pair[1])), rows)
 
 
 def _segments_of(curve: Floats) -> Floats:

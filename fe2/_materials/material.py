@@ -14,7 +14,7 @@ from fe2._runtime.errors import ConvergenceError, InputError
 type State = dict[str, NDArray[Any]]
 """Named arrays, each with one leading entry per point."""
 
-HYPOTHESES = ("plane_stress", "plane_strain")
+HYPOTHESES = ("plane_stress", "plane_strain", "3d")
 
 
 class Response(NamedTuple):
@@ -29,7 +29,8 @@ class Material(ABC):
     """A batch of material points. Subclass it to bring your own.
 
     Strain is `[eps_xx, eps_yy, gamma_xy]`, with engineering shear; stress is
-    `[sig_xx, sig_yy, sig_xy]`.
+    `[sig_xx, sig_yy, sig_xy]`. With `hypothesis = "3d"`, every 3 below is a 6, in the order
+    `xx, yy, zz, xy, xz, yz`.
     """
 
     symmetric: bool = True

@@ -1,34 +1,63 @@
-"""The J2 return map in plane stress and plane strain (Simo and Hughes, sections 3.3 and 3.4).
+"""The J2 return map by backward Euler, with isotropic and Chaboche hardening, in any hypothesis.
 
-Stress is split into p = (s_xx + s_yy) / 2 - s_zz, d = (s_xx - s_yy) / 2 and t = s_xy, so that
-the von Mises stress is q = sqrt(p^2 + 3 d^2 + 3 t^2). With x = (plastic increment) / q, backward
-Euler divides the trial p by 1 + a x, and the trial d and t by 1 + 3 mu x.
+It works in coordinates s of the stress deviator whose norm is the von Mises stress: five in 3D, and
+three in the plane. With the plastic strain e in the same coordinates,
 
-`moduli` is (mu, c, a, bulk): the trial p is c tr(eps) - a tr(eps_p), and the mean in-plane stress
-is bulk tr(eps) + p c / a. That covers both hypotheses.
+    s = T strain - G e,      stress = C strain - T^T e
+
+and the hypothesis is all in C, T and the diagonal G. A step adds dp n to e, where
+
+    n = (trial s - sum of X / (1 + gamma dp)) / (yield stress + G dp + sum of C dp / (1 + gamma dp))
+
+over the backstresses X. Newton's method finds the dp for which 1 / |n| = 1, which is nearly linear.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from fe2._materials.voigt import IN_PLANE
 from fe2._runtime.arrays import Floats
 from fe2._runtime.compiling import inlined, kernel
 
-type Moduli = tuple[float, float, float, float]
-
 # A point left on the yield surface is elastic until it is loaded further, whatever the round-off.
-_YIELD_MARGIN = 1 + 1e-10
+YIELD_MARGIN = 1 + 1e-10
+
+
+class Deviator(NamedTuple):
+    """C, T and G. The plastic strain is `e flow`, and e is `inverse` times that."""
+
+    stiffness: Floats
+    trial: Floats
+    moduli: tuple[float, ...]  # as a tuple, so that the loops over it are unrolled
+    flow: Floats
+    inverse: Floats
+
+
+class Hardening(NamedTuple):
+    """Rows of (plastic strain, yield stress, slope from there on); (Q, b); rows of (C, gamma)."""
+
+    segments: Floats
+    voce: tuple[float, float]
+    backstress: Floats
+
+
+def deviator(solid: Floats, stiffness: Floats, hypothesis: str) -> Deviator:
+    """From an isotropic `solid`'s stiffness, and that under the hypothesis."""
+    flow = np.sqrt(3) * np.eye(6)[1:]
+    flow[:2, :3] = [[0.5, 0.5, -1], [np.sqrt(0.75), -np.sqrt(0.75), 0]]
+    trial, moduli = flow @ solid, (flow @ solid @ flow.T).diagonal()
+    if hypothesis != "3d":
+        flow, trial, moduli = flow[:3, IN_PLANE], trial[:3, IN_PLANE], moduli[:3]
+    if hypothesis == "plane_stress":
+        trial, moduli = flow @ stiffness, (flow @ stiffness @ flow.T).diagonal()
+    packed = np.ascontiguousarray
+    inverse = packed(np.linalg.pinv(flow.T))
+    return Deviator(packed(stiffness), packed(trial), tuple(moduli.tolist()), packed(flow), inverse)
 
 
 @inlined
-def _trial(strain: Floats, plastic: Floats, i: int, moduli: Moduli) -> tuple[float, float, float]:
-    mu, c, a, _ = moduli
-    p = c * (strain[i, 0] + strain[i, 1]) - a * (plastic[i, 0] + plastic[i, 1])
-    d = mu * (strain[i, 0] - strain[i, 1] - plastic[i, 0] + plastic[i, 1])
-    return p, d, mu * (strain[i, 2] - plastic[i, 2])
-
-
-@inlined
-def _segment_at(segments: Floats, equivalent: float) -> int:
+def segment_at(segments: Floats, equivalent: float) -> int:
     k = 0
     while k < len(segments) - 1 and equivalent >= segments[k + 1, 0]:
         k += 1
@@ -36,109 +65,89 @@ def _segment_at(segments: Floats, equivalent: float) -> int:
 
 
 @inlined
-def _line(segments: Floats, k: int, equivalent: float) -> tuple[float, float]:
+def yield_line(segments: Floats, k: int, equivalent: float) -> tuple[float, float]:
     """The yield stress on the line of segment k, and its slope."""
     return segments[k, 1] + segments[k, 2] * (equivalent - segments[k, 0]), segments[k, 2]
 
 
-@inlined
-def _write(
-    stress: Floats, tangent: Floats, i: int, mean: float, d: float, t: float, bulk: float, mu: float
-) -> None:
-    stress[i, 0], stress[i, 1], stress[i, 2] = mean + d, mean - d, t
-    tangent[i, 0, 0] = tangent[i, 1, 1] = bulk + mu
-    tangent[i, 0, 1] = tangent[i, 1, 0] = bulk - mu
-    tangent[i, 0, 2] = tangent[i, 2, 0] = tangent[i, 1, 2] = tangent[i, 2, 1] = 0.0
-    tangent[i, 2, 2] = mu
-
-
-@inlined
-def _solve_multipliers(
-    x: Floats, p2: Floats, r2: Floats, level: Floats, slope: Floats, a: float, b: float
-) -> bool:
-    """Newton on level / q(x) + slope x = 1, which is nearly linear in x.
-
-    All yielding points sweep together, without branches, so that the loop runs in SIMD.
-    """
-    for _ in range(50):
-        unconverged = 0
-        for j in range(len(x)):
-            u, v = 1 + a * x[j], 1 + b * x[j]
-            pv, ru = p2[j] * v * v, r2[j] * u * u
-            s2 = pv + ru  # (q u v)^2
-            s = np.sqrt(s2)
-            misfit = level[j] * u * v + (slope[j] * x[j] - 1) * s
-            x[j] -= misfit * s2 / (level[j] * (a * pv * v + b * ru * u) + slope[j] * s2 * s)
-            # Convergence is quadratic: the step just taken squares this misfit.
-            unconverged += not abs(misfit) < 1e-7 * s
-        if unconverged == 0:
-            return True
-    return False
-
-
-@kernel
-def stays_elastic(
-    strain: Floats, plastic: Floats, equivalent: Floats, moduli: Moduli, segments: Floats
-) -> bool:
-    for i in range(len(strain)):
-        p, d, t = _trial(strain, plastic, i, moduli)
-        now, _ = _line(segments, _segment_at(segments, equivalent[i]), equivalent[i])
-        if not p * p + 3 * (d * d + t * t) <= _YIELD_MARGIN * now * now:
-            return False
-    return True
-
-
 @kernel
 def return_map(
-    strain: Floats, plastic: Floats, equivalent: Floats, moduli: Moduli, segments: Floats
-) -> tuple[bool, Floats, Floats, Floats, Floats]:
-    """Converged, stress, tangent, and the new plastic and equivalent plastic strains."""
-    mu, c, a, bulk = moduli
-    n, b, last = len(strain), 3 * mu, len(segments) - 1
-    stress, tangent = np.empty((n, 3)), np.empty((n, 3, 3))
-    new_plastic, new_equivalent = plastic.copy(), equivalent.copy()
-    point, segment = np.empty(n, np.uint32), np.empty(n, np.int64)
-    p2, r2, level, slope = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    m = 0
-    for i in range(n):
-        p, d, t = _trial(strain, plastic, i, moduli)
-        mean = bulk * (strain[i, 0] + strain[i, 1]) + p * (c / a)
-        _write(stress, tangent, i, mean, d, t, bulk + c * c / a, mu)
-        k = _segment_at(segments, equivalent[i])
-        now, rise = _line(segments, k, equivalent[i])
-        point[m], segment[m], level[m], slope[m] = i, k, now, rise
-        p2[m], r2[m] = p * p, 3 * (d * d + t * t)
-        m += p * p + 3 * (d * d + t * t) > _YIELD_MARGIN * now * now
-
-    x = np.zeros(m)
-    converged = moved = True
-    while moved and converged:
-        converged, moved = _solve_multipliers(x, p2, r2, level, slope, a, b), False
-        # A point that ran past the end of its segment is solved again on the next one.
-        for j in range(m if last else 0):
-            q = np.sqrt(p2[j] / (1 + a * x[j]) ** 2 + r2[j] / (1 + b * x[j]) ** 2)
-            start = equivalent[point[j]]
-            if segment[j] < last and start + x[j] * q > segments[segment[j] + 1, 0]:
-                segment[j] += 1
-                level[j], slope[j] = _line(segments, segment[j], start)
-                moved = True
-
-    for j in range(m):
-        i = point[j]
-        p, d, t = _trial(strain, plastic, i, moduli)
-        f, g = 1 / (1 + a * x[j]), 1 / (1 + b * x[j])
-        p, d, t = f * p, g * d, g * t
-        shear2 = 3 * (d * d + t * t)
-        mean = bulk * (strain[i, 0] + strain[i, 1]) + p * (c / a)
-        _write(stress, tangent, i, mean, d, t, bulk + f * c * c / a, g * mu)
-        normal = (c * f * p + b * g * d, c * f * p - b * g * d, b * g * t)
-        kept = 1 - slope[j] * x[j]
-        softening = kept / (kept * (a * f * p * p + b * g * shear2) + slope[j] * (p * p + shear2))
-        for row in range(3):
-            for column in range(3):
-                tangent[i, row, column] -= softening * normal[row] * normal[column]
-        new_plastic[i, 0] += 0.5 * x[j] * (p + 3 * d)
-        new_plastic[i, 1] += 0.5 * x[j] * (p - 3 * d)
-        new_plastic[i, 2] += 3 * x[j] * t
-        new_equivalent[i] += x[j] * np.sqrt(p * p + shear2)
-    return converged, stress, tangent, new_plastic, new_equivalent
+    strain: Floats,
+    plastic: Floats,
+    equivalent: Floats,
+    back: Floats,
+    space: Deviator,
+    hardening: Hardening,
+) -> tuple[bool, Floats, Floats, Floats, Floats, Floats]:
+    """Converged, stress, tangent, and the new plastic strain, equivalent one and backstresses."""
+    stiffness, trial, moduli, flow, inverse = space
+    segments, (saturation, rate), terms = hardening
+    count, k = len(strain), len(moduli)
+    size = k + (k == 5)
+    stress, tangent = np.empty((count, size)), np.empty((count, size, size))
+    plastic, equivalent, back = plastic.copy(), equivalent.copy(), back.copy()
+    e, s, n, turn, yielded = np.empty(k), np.empty(k), np.empty(k), np.empty(k), np.empty(k)
+    converged = True
+    for i in range(count):
+        for j in range(k):
+            own = pushed = 0.0
+            for c in range(size):
+                own += inverse[j, c] * plastic[i, c]
+                pushed += trial[j, c] * strain[i, c]
+            e[j], s[j] = own, pushed - moduli[j] * own
+        step, low, high, fall = 0.0, 0.0, np.inf, 0.0
+        for iteration in range(100):
+            p = equivalent[i] + step
+            level, slope = yield_line(segments, segment_at(segments, p), p)
+            if saturation:
+                left = saturation * np.exp(-rate * p)
+                level, slope = level + saturation - left, slope + rate * left
+            for j in range(k):
+                n[j], turn[j] = s[j], 0.0
+            for term in range(len(terms)):
+                kept = 1 / (1 + terms[term, 1] * step)
+                level += terms[term, 0] * kept * step
+                slope += terms[term, 0] * kept * kept
+                for j in range(k):
+                    n[j] -= kept * back[i, term, j]
+                    turn[j] += terms[term, 1] * kept * kept * back[i, term, j]
+            first, others = 1 / (level + moduli[0] * step), 1 / (level + moduli[1] * step)
+            square = fall = 0.0
+            for j in range(k):
+                yielded[j] = first if j == 0 else others
+                n[j] *= yielded[j]
+                turn[j] = (turn[j] - n[j] * (slope + moduli[j])) * yielded[j]  # dn / d(dp)
+                square += n[j] * n[j]
+                fall -= n[j] * turn[j]
+            if square <= YIELD_MARGIN if iteration == 0 else abs(square - 1) < 1e-12:
+                break
+            low, high = (step, high) if square > 1 else (low, step)
+            step += (np.sqrt(square) - 1) * square / fall
+            step = step if low < step < high else (low + high) / 2
+        else:
+            converged = False
+        for r in range(size):
+            total = 0.0
+            for c in range(size):
+                tangent[i, r, c] = stiffness[r, c]
+                total += stiffness[r, c] * strain[i, c]
+            for j in range(k):
+                total -= trial[j, r] * (e[j] + step * n[j])
+            stress[i, r] = total
+        if step == 0:
+            continue
+        equivalent[i] += step
+        for term in range(len(terms)):
+            kept = 1 / (1 + terms[term, 1] * step)
+            for j in range(k):
+                back[i, term, j] = kept * (back[i, term, j] + terms[term, 0] * step * n[j])
+        for c in range(size):
+            opening = 0.0  # d(dp) / d(strain)
+            for j in range(k):
+                opening += n[j] * yielded[j] * trial[j, c] / fall
+                plastic[i, c] += step * n[j] * flow[j, c]
+            for j in range(k):
+                change = (n[j] + step * turn[j]) * opening + step * yielded[j] * trial[j, c]
+                for r in range(size):
+                    tangent[i, r, c] -= trial[j, r] * change
+    return converged, stress, tangent, plastic, equivalent, back

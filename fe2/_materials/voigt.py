@@ -37,3 +37,13 @@ def von_mises(stress: Floats) -> Floats:
     normal, shear = stress[:, :3], stress[:, 3:]
     differences = normal - np.roll(normal, 1, axis=1)
     return np.sqrt((differences**2).sum(axis=1) / 2 + 3 * (shear**2).sum(axis=1))
+
+
+def condensed(stiffness: Floats, hypothesis: str) -> Floats:
+    """A stiffness [6, 6] under a hypothesis. The plane must be one of its symmetry."""
+    if hypothesis == "3d":
+        return stiffness
+    plane, across = stiffness[np.ix_(IN_PLANE, IN_PLANE)], stiffness[2, IN_PLANE]
+    if hypothesis == "plane_strain":
+        return plane
+    return plane - np.outer(across, across) / stiffness[2, 2]

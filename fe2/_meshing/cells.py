@@ -1,4 +1,4 @@
-"""The two built-in cells: a unit square with a centred void, plain or in seven layers."""
+"""The two built-in cells: a unit square or cube with a centred void, plain or in seven layers."""
 
 import math
 import os
@@ -9,28 +9,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fe2._meshing.checks import place
-from fe2._meshing.geometry import inverted, right_side_out
+from fe2._meshing.geometry import inverted, right_side_out, untangled
 from fe2._meshing.gmsh_jobs.half_cell import Sizes, mesh_half_cell
 from fe2._meshing.gmsh_jobs.running import run_job
+from fe2._meshing.gmsh_jobs.solids import mesh_quarter_cell
 from fe2._meshing.mesh import Extras, Mesh
 from fe2._runtime.arrays import Floats, Indices, finite_array
-from fe2._runtime.errors import InputError, require_number, require_positive
+from fe2._runtime.errors import InputError, require_count, require_number, require_positive
 from fe2._runtime.launcher import launched_size
 
-_VOID_SIZE, _LAYERED_SIZE = 0.06, 0.1
-_SMALLEST_SIZE = 0.002
-_BYTES_PER_UNKNOWN = 4000
+# By dimension.
+_VOID_SIZE, _LAYERED_SIZE = {2: 0.06, 3: 0.2}, {2: 0.1, 3: 0.2}
+_SMALLEST_SIZE = {2: 0.002, 3: 0.015}
+_UNKNOWNS_AT_UNIT_SIZE, _BYTES_PER_UNKNOWN = {2: 8, 3: 18}, {2: 4000, 3: 9000}
 _THINNEST_LAYER = 1e-3
-_SMALLEST_VOID, _LARGEST_VOID = 1e-6, 0.78
+_SMALLEST_VOID, _LARGEST_VOID = {2: 1e-6, 3: 1e-5}, {2: 0.78, 3: 0.5}
 
 
-def void_mesh(*, void_fraction: float = 0.15, size: float | None = None) -> Mesh:
+def void_mesh(
+    *, void_fraction: float = 0.15, size: float | None = None, dimension: int = 2
+) -> Mesh:
     """A unit square with a centred circular void, in the one region `matrix`.
 
-    `size` (default 0.06) is that of the largest six-node triangles.
+    `size` (default 0.06) is that of the largest six-node triangles. With `dimension` 3, it is
+    a cube with a spherical void, in ten-node tetrahedra of the default size 0.2.
     """
-    size = _checked_size(_VOID_SIZE if size is None else size)
-    recipe = {"type": "void", "void_fraction": _checked_void(void_fraction), "size": size}
+    size = checked_size(size, _VOID_SIZE, dimension)
+    recipe = {
+        "type": "void",
+        "void_fraction": _checked_void(void_fraction, dimension),
+        "size": size,
+    }
+    if dimension == 3:
+        return _create_solid([], ["matrix"], recipe)
     return _create([], ["matrix"], recipe, Sizes(size, size, size / 2, 0.2))
 
 
@@ -40,12 +51,14 @@ def layered_mesh(
     thickness: ArrayLike,
     void_fraction: float = 0.15,
     size: float | None = None,
+    dimension: int = 2,
 ) -> Mesh:
     """The voided square as `host`, crossed by horizontal layers of `inclusion`.
 
     `location` has the layers' lower edges; three layers give the paper's cell. `size` (default
     0.1) is that of the largest six-node triangles. They are eight times smaller where an
-    interface ends, since the stress is singular there.
+    interface ends, since the stress is singular there. With `dimension` 3, the layers are
+    normal to y, and the tetrahedra are not graded.
     """
     lower, height = finite_array("location", location), finite_array("thickness", thickness)
     if len(lower) != len(height) or not 1 <= len(lower) <= 100:
@@ -65,41 +78,45 @@ def layered_mesh(
             f"layers overlap or touch: the one at location {lower[i]:g} ends at {upper[i]:g}, and "
             f"the next starts at {lower[i + 1]:g}; leave at least {_THINNEST_LAYER} between them"
         )
-    size = _checked_size(_LAYERED_SIZE if size is None else size)
+    size = checked_size(size, _LAYERED_SIZE, dimension)
     interfaces = np.column_stack([lower, upper]).ravel().tolist()
     names = ["host", "inclusion"] * len(lower) + ["host"]
-    sizes = Sizes(size, size / 8, 0.6 * size, 0.75 * min(1, size / _LAYERED_SIZE) ** 0.5)
+    sizes = Sizes(size, size / 8, 0.6 * size, 0.75 * min(1, size / _LAYERED_SIZE[2]) ** 0.5)
     recipe = {
         "type": "layered",
-        "void_fraction": _checked_void(void_fraction),
+        "void_fraction": _checked_void(void_fraction, dimension),
         "location": lower.tolist(),
         "thickness": height.tolist(),
         "size": size,
     }
+    if dimension == 3:
+        return _create_solid(interfaces, names, recipe)
     return _create(interfaces, names, recipe, sizes)
 
 
-def _checked_size(size: float) -> float:
+def checked_size(size: float | None, defaults: dict[int, float], dimension: int) -> float:
+    """Of the elements of a unit cell."""
+    require_count("dimension", dimension, 3, least=2)
+    size = require_positive("size", defaults[dimension] if size is None else size)
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * launched_size()
-    smallest = max(_SMALLEST_SIZE, math.sqrt(8 * _BYTES_PER_UNKNOWN / memory))
-    if require_positive("size", size) < smallest:
+    unknowns = _UNKNOWNS_AT_UNIT_SIZE[dimension]
+    fitting = (unknowns * _BYTES_PER_UNKNOWN[dimension] / memory) ** (1 / dimension)
+    if size < (smallest := max(_SMALLEST_SIZE[dimension], fitting)):
         raise InputError(
-            f"size {size:g} would give about {8 / size / size:.0e} unknowns and exhaust the "
-            f"memory; the smallest size here is {smallest:.2g}"
+            f"size {size:g} would give about {unknowns / max(size, 1e-99) ** dimension:.0e} "
+            f"unknowns and exhaust the memory; the smallest size here is {smallest:.2g}"
         )
-    return float(size)
+    return size
 
 
-def _checked_void(void_fraction: float) -> float:
-    if require_number("void_fraction", void_fraction) > _LARGEST_VOID:
+def _checked_void(void_fraction: float, dimension: int) -> float:
+    least, most = _SMALLEST_VOID[dimension], _LARGEST_VOID[dimension]
+    if require_number("void_fraction", void_fraction) > most:
         raise InputError(
-            f"a void_fraction of {void_fraction:g} does not fit in the cell; the largest is "
-            f"{_LARGEST_VOID}"
+            f"a void_fraction of {void_fraction:g} does not fit in the cell; the largest is {most}"
         )
-    if void_fraction != 0 and void_fraction < _SMALLEST_VOID:
-        raise InputError(
-            f"void_fraction must be 0 or at least {_SMALLEST_VOID:g}, not {void_fraction:g}"
-        )
+    if void_fraction != 0 and void_fraction < least:
+        raise InputError(f"void_fraction must be 0 or at least {least:g}, not {void_fraction:g}")
     return float(void_fraction)
 
 
@@ -123,14 +140,29 @@ def _create(
     interfaces: list[float], names: Sequence[str], recipe: dict[str, Any], sizes: Sizes
 ) -> Mesh:
     radius = math.sqrt(recipe["void_fraction"] / math.pi)
-    points, triangles, layer = _half(interfaces, radius, sizes)
-    # Mirroring halves the meshing time, keeps the cell's symmetry, and matches left with right.
-    off_axis = points[:, 0] > 1e-12
-    image = np.where(off_axis, len(points) + np.cumsum(off_axis) - 1, np.arange(len(points)))
-    region = np.tile(np.array(names)[layer], 2)
-    return Mesh(
-        np.vstack([points, points[off_axis] * [-1, 1]]) + 0.5,
-        [np.vstack([triangles, image[triangles]])],
-        regions={name: np.flatnonzero(region == name) for name in dict.fromkeys(names)},
-        _extras=Extras(recipe=recipe),
-    )
+    return _mirrored(*_half(interfaces, radius, sizes), names, recipe)
+
+
+def _create_solid(interfaces: list[float], names: Sequence[str], recipe: dict[str, Any]) -> Mesh:
+    radius = (0.75 * recipe["void_fraction"] / math.pi) ** (1 / 3)
+    found = run_job(mesh_quarter_cell, interfaces, radius, recipe["size"])
+    points = untangled(found["points"], found["elements"])
+    return _mirrored(points, found["elements"], found["layer"], names, recipe | {"dimension": 3})
+
+
+def _mirrored(
+    points: Floats, block: Indices, layer: Indices, names: Sequence[str], recipe: dict[str, Any]
+) -> Mesh:
+    """In x and z. That saves meshing, keeps the cell's symmetry, and makes opposite faces match."""
+    for axis in range(0, points.shape[1], 2):
+        off_axis = points[:, axis] > 1e-12
+        image = np.where(off_axis, len(points) + np.cumsum(off_axis) - 1, np.arange(len(points)))
+        flip = np.where(np.arange(points.shape[1]) == axis, -1, 1)
+        points, block = (
+            np.vstack([points, points[off_axis] * flip]),
+            np.vstack([block, image[block]]),
+        )
+        layer = np.tile(layer, 2)
+    region = np.array(names)[layer]
+    regions = {name: np.flatnonzero(region == name) for name in dict.fromkeys(names)}
+    return Mesh(points + 0.5, [block], regions=regions, _extras=Extras(recipe=recipe))

@@ -1,5 +1,6 @@
 """The isoparametric elements and their quadrature, from Basix. Both back ends use these."""
 
+import atexit
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -123,6 +124,8 @@ def _lagrange(shape: str, order: int) -> Any:
     family, variant = basix.ElementFamily.P, basix.LagrangeVariant.equispaced
     return basix.create_element(family, basix.CellType[shape], order, variant)
 
+
+atexit.register(_lagrange.cache_clear)  # Basix complains of any that outlive Python
 
 ELEMENTS = {(shape, order): Element(shape, order) for shape in _SHAPES for order in (1, 2)}
 _BY_SIZE = {(element.dimension, len(element.nodes)): element for element in ELEMENTS.values()}

@@ -35,6 +35,8 @@ def determinants(points: Floats, block: Indices, reference_points: Floats) -> Fl
 
 def shape_gradients(points: Floats, block: Indices) -> Floats:
     """At the integration points: [elements, points, nodes, dimension]."""
+    if len(block) > _CHUNK:
+        return np.concatenate([shape_gradients(points, half) for half in np.array_split(block, 2)])
     element = element_of(points.shape[1], block)
     derivatives = element.derivatives(element.quadrature()[0])
     t = _tangents(points, block, derivatives)
@@ -86,3 +88,22 @@ def rigid_motions(points: Floats) -> Floats:
         motions.append(np.zeros(arm.shape))
         motions[-1][:, i], motions[-1][:, j] = -arm[:, j], arm[:, i]
     return np.array(motions)
+
+
+def untangled(points: Floats, block: Indices, images: Indices | None = None) -> Floats:
+    """With the middle nodes of any inverted curved elements drawn towards straight edges.
+
+    Nodes with the same number in `images` move together.
+    """
+    element, points = element_of(points.shape[1], block), points.copy()
+    straight, images = points.copy(), np.arange(len(points)) if images is None else images
+    for node, parents in enumerate(element.parents):
+        straight[block[:, node]] = points[block[:, parents]].mean(axis=1)
+    turned = point_volumes(straight, block).sum(axis=1) < 0
+    block = np.where(turned[:, None], block[:, element.reversed], block)
+    for _ in range(30):
+        if not (bad := inverted(points, block)).any():
+            break
+        nodes = np.isin(images, images[block[bad]])
+        points[nodes] += 0.4 * (straight[nodes] - points[nodes])
+    return points

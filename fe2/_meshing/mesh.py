@@ -1,5 +1,6 @@
 """A checked mesh with named parts."""
 
+import copy
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,7 @@ from fe2._meshing.refining import with_centres, with_middles
 from fe2._meshing.ties import tie_matrix, tied_elements
 from fe2._meshing.topology import Sides, corner_keys, sides_of
 from fe2._runtime.arrays import Floats, Indices, finite_array
-from fe2._runtime.errors import InputError, suggest, warn
+from fe2._runtime.errors import InputError, require_choice, suggest, warn
 from fe2._runtime.limits import require_few_nodes
 
 _SET_PREFIX = "nodes:"
@@ -33,6 +34,7 @@ class Extras:
     thickness: Floats | None = None  # of each element's section
     ties: Indices | None = None  # rows of a node, and the two that it stays between
     recipe: dict[str, Any] | None = None
+    formulation: str | None = None
 
 
 class Mesh:
@@ -129,6 +131,28 @@ class Mesh:
         mesh._partly_outside = self._partly_outside
         return mesh
 
+    def with_formulation(self, formulation: str) -> "Mesh":
+        """The same mesh, with its first-order quadrilaterals or bricks integrated in `"full"`, or
+        with a mean dilatation (`"bbar"`), which does not lock. That is the default for bricks."""
+        require_choice("formulation", formulation, ("full", "bbar"))
+        if formulation == "bbar" and not self._can_average:
+            raise InputError(
+                "formulation 'bbar' is for first-order quadrilaterals and bricks; for other "
+                "elements, use order = 2 alone"
+            )
+        mesh = copy.copy(self)
+        mesh._extras = replace(self._extras, formulation=formulation)
+        return mesh
+
+    @property
+    def _can_average(self) -> bool:
+        return self.order == 1 and any(k.corners > self.dimension + 1 for k in self._kinds)
+
+    @property
+    def _bbar(self) -> bool:
+        default = "bbar" if self.dimension == 3 else "full"
+        return self._can_average and (self._extras.formulation or default) == "bbar"
+
     @cached_property
     def _sides(self) -> Sides:
         return sides_of(self.dimension, self.elements)
@@ -147,6 +171,14 @@ class Mesh:
         given = self._extras.thickness
         return np.ones(self._starts[-1]) if given is None else given / given.min()
 
+    @property
+    def _region_numbers(self) -> Indices:
+        """Of each element: the first of the regions that it is in."""
+        numbers = np.zeros(self._starts[-1], np.int64)
+        for index, members in reversed(list(enumerate(self.regions.values()))):
+            numbers[members] = index
+        return numbers
+
     @cached_property
     def _point_elements(self) -> Indices:
         """The element of each integration point. Points are numbered element by element."""
@@ -161,6 +193,12 @@ class Mesh:
     @cached_property
     def _gradients(self) -> list[Floats]:
         return [geometry.shape_gradients(self.points, block) for block in self.elements]
+
+    @property
+    def _block_weights(self) -> list[Floats]:
+        """[elements, points] for each block."""
+        parts = np.split(self._weights, np.searchsorted(self._point_elements, self._starts[1:-1]))
+        return [own.reshape(len(b), -1) for own, b in zip(parts, self.elements, strict=True)]
 
     @cached_property
     def _positions(self) -> Floats:
@@ -240,7 +278,7 @@ class Mesh:
         found = [] if self._extras.ties is None else [self._extras.ties]
         if self._thickness.max() > 1:
             found.append(np.round(self._thickness * 2**24).astype(np.int64))
-        return found
+        return [*found, np.ones(1, np.int64)] if self._bbar else found
 
 
 def _check_kinds(dimension: int, blocks: Sequence[Indices]) -> None:

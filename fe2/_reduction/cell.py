@@ -16,8 +16,9 @@ from fe2._runtime.arrays import Floats, Indices, Mask
 from fe2._runtime.errors import ConvergenceError
 
 _UPDATE_TOLERANCE = 1e-11
+_ROUGH = 1e-8  # from this tolerance on, single precision will do for the stiffness
 _MOST_ITERATIONS = 60
-_BATCH_POINTS = 12_000  # of all cells in a batch, so that its arrays stay in the cache
+_BATCH_POINTS = 6_000  # of all cells in a batch, so that its arrays stay in the cache
 # While the structure iterates, a cell stops at this relative residual, which each trial lowers.
 _NEAR, _NEARER = 0.03, 0.3
 
@@ -58,6 +59,7 @@ class ReducedCell(Approximation):
             self._phases.append(_Phase(f"{index}/", laws[index], weights, *flat))
             products.append(self._products_of(maps, weighted))
         self._products = np.vstack(products)
+        self._rough_products = self._products.astype(np.float32)
 
     def _numbering(self, size: int) -> Indices:
         """Of a matrix's distinct entries."""
@@ -113,12 +115,13 @@ class ReducedCell(Approximation):
         return _ReducedPoints(self, count, tolerance, nested)
 
     def _evaluate(
-        self, y: Floats, old: State, new: State, cells: Indices | slice
+        self, y: Floats, old: State, new: State, cells: Indices | slice, rough: bool
     ) -> tuple[Floats, Floats, Mask]:
         """The forces, the softening of the stiffness of the cells that yield, and which do."""
         count, size, start = len(y), self._components, 0
         force = y @ self.reduction.constant.T
-        packed, yielding = np.empty((count, len(self._products))), np.zeros(count, bool)
+        products = self._rough_products if rough else self._products
+        packed, yielding = np.empty((count, len(products)), products.dtype), np.zeros(count, bool)
         for prefix, law, weights, maps, weighted in self._phases:
             before = {k: v[cells] for k, v in Format.part(prefix, old).items()}
             flat = {k: v.reshape(-1, *v.shape[2:]) for k, v in before.items()}
@@ -130,7 +133,7 @@ class ReducedCell(Approximation):
             pack_softening(tangent, elastic, self._entries, packed, start, yielding)
             start += len(weights) * len(self._entries)
         packed = packed if yielding.all() else packed[yielding]
-        return require_finite(force), packed @ self._products, yielding
+        return require_finite(force), packed @ products, yielding
 
 
 class _ReducedPoints(Points):
@@ -152,13 +155,14 @@ class _ReducedPoints(Points):
         y = self._predict(strain @ cell.reduction.root.T)
         work = y, np.zeros_like(y), np.zeros((count, 2)), self.state["peak_force"], self._answers
         limits = self._tolerance, self._near * _NEARER**self._trials
-        batch = max(128, _BATCH_POINTS // max(1, cell.points))
+        batch = max(100, _BATCH_POINTS // max(1, cell.points))
+        rough = self._tolerance >= _ROUGH
         status, busy = np.full(count, BUSY), np.arange(count)
         for _ in range(_MOST_ITERATIONS):
             for start in range(0, len(busy), batch):
                 cells = busy[start : start + batch]
                 rows = slice(start, start + batch) if len(busy) == count else cells
-                found = cell._evaluate(y[rows], self.state, self._trial_state, rows)
+                found = cell._evaluate(y[rows], self.state, self._trial_state, rows, rough)
                 status[rows] = iterate(cells, *found, cell._places, limits, work)
             if not len(busy := busy[status[busy] == BUSY]):
                 self.settled, self._trials = bool((status == BALANCED).all()), self._trials + 1

@@ -10,35 +10,41 @@ from fe2._reduction.cell import ReducedCell
 
 def structure_step(mesh: Mesh) -> float:
     """A load step of the structure's own finite elements."""
-    return 2e-3 + 2 * _factorization(mesh.points.size, mesh.dimension) + 4e-6 * mesh.points.size
+    return 3e-3 + 7e-6 * mesh.points.size + _factorization(mesh.points.size, mesh.dimension)
 
 
 def _factorization(unknowns: float, dimension: int) -> float:
-    return 1.5e-7 * unknowns**1.3 if dimension == 2 else 4e-8 * unknowns**1.65
+    return 7e-8 * unknowns**1.3 if dimension == 2 else 8e-8 * unknowns**1.65
 
 
 class Costs:
-    """`step` is a load step of one yielding cell in FE², and `replay` one of a lesson."""
+    """Of one kind of cell. `step` is a typical load step of a replay."""
 
     def __init__(self, cell: Cell, inelastic_points: int) -> None:
         mesh, self._size = cell.mesh, cell._components
-        self._points = len(mesh._weights)
-        unknowns = mesh.points.size * inelastic_points / self._points
-        compiled = 1 if cell.backend == "compiled" else 5
-        self.step = compiled * (7e-4 + 0.5 * _factorization(unknowns, mesh.dimension))
-        self.replay = self.step + 3e-4
+        self._points, plane = len(mesh._weights), mesh.dimension == 2
+        # The plane back end condenses elastic regions.
+        unknowns = mesh.points.size * (inelastic_points / self._points if plane else 1)
+        slowness = 1 if cell.backend == "compiled" else 4
+        self._factorization = slowness * _factorization(unknowns, mesh.dimension)
+        self._evaluation = slowness * (2e-4 + (2e-7 if plane else 2e-6) * unknowns)
+        self.step = self.replay(1.5, 4) if plane else self.replay(0.3, 8)
 
-    def full(self, points: float, yielding: float) -> float:
+    def replay(self, factorizations: float, evaluations: float) -> float:
+        return factorizations * self._factorization + 1.5 * evaluations * self._evaluation
+
+    def full(self, points: float, yielding: float, iterations: float) -> float:
         """A load step of all cells of a structure, of which a share yields."""
-        return points * self.step * (0.12 + 0.88 * yielding)
+        busy = self._factorization + 3 * self._evaluation
+        return points * iterations * (yielding * busy + (1 - yielding) * 0.4 * self._evaluation)
 
     def reduced(self, model: ReducedCell, count: float) -> float:
         """A load step of `count` reduced cells."""
-        each = model.points * self._size * (3e-8 + 4e-11 * self._size * model.width**2)
-        return 6e-4 + (count + 10) * (1e-6 + each)
+        each = model.points * self._size * (1.2e-7 + 7e-11 * self._size * model.width**2)
+        return 1.5e-3 + (count + 10) * (3e-6 + each)
 
     def spans(self, lessons: int) -> float:
-        return 1e-7 * self._points * self._size * lessons * (1 + lessons / 20)
+        return 5e-7 * self._points * self._size * lessons * (1 + lessons / 20)
 
     def building(self, modes: int, points: int) -> float:
-        return 5e-3 + 2e-6 * points**2 + 5e-9 * points**3 + 1e-8 * self._points * modes
+        return 1e-2 + 4e-6 * points**2 + 5e-9 * points**3 + 1e-7 * self._points * modes

@@ -5,7 +5,7 @@ import numpy as np
 from fe2._runtime.arrays import Floats, Indices, Mask
 from fe2._runtime.compiling import inlined, kernel
 
-_PIVOT_FLOOR = 1e-9  # of the elastic stiffness; perfect plasticity has mechanisms
+_PIVOT_FLOOR = 1e-7  # of the elastic stiffness; perfect plasticity has mechanisms
 BUSY, NEAR, BALANCED = 0, 1, 2
 
 
@@ -15,14 +15,16 @@ def pack_softening(
 ) -> None:
     """Some `entries` of the elastic stiffness less the `tangent` [cells, points, entries]."""
     noise = 1e-12 * np.abs(elastic).max()
+    count, wanted = np.uint64(len(entries)), elastic[entries]
     for cell in range(len(tangent)):
-        at, largest = start, 0.0
-        for point in range(tangent.shape[1]):
-            for entry in entries:
-                packed[cell, at] = loss = elastic[entry] - tangent[cell, point, entry]
-                largest = max(largest, abs(loss))
-                at += 1
-        yielding[cell] |= largest > noise
+        own, row, changed = tangent[cell], packed[cell, start:], 0
+        for k in range(count):
+            entry, full = np.uint64(entries[k]), wanted[k]
+            for point in range(np.uint64(len(own))):
+                row[point * count + k] = full - own[point, entry]
+        for at in range(count * np.uint64(len(own))):
+            changed += abs(row[at]) > noise
+        yielding[cell] |= changed > 0
 
 
 @inlined
@@ -33,19 +35,18 @@ def _condense(system: Floats, size: int) -> None:
     the condensed force and stiffness in the first rows, and the modes' answers in the others.
     """
     for k in range(len(system) - 1, size - 1, -1):
-        pivot, inverse = system[k], 1 / max(system[k, k + 1], _PIVOT_FLOOR)
+        row, inverse = np.uint64(k), 1 / max(system[k, k + 1], _PIVOT_FLOOR)
         for j in range(k + 1):
-            pivot[j] *= inverse
+            system[row, j] *= inverse
         for i in range(k):
-            row, share = system[i], system[i, k + 1]
+            share = system[i, row + np.uint64(1)]
             for j in range(k + 1):
-                row[j] -= share * pivot[j]
-    for k in range(size, len(system)):
-        for j in range(size + 1):
-            total = system[k, j]
-            for i in range(size, k):
-                total -= system[k, i + 1] * system[i, j]
-            system[k, j] = total
+                system[i, j] -= share * system[row, j]
+    for k in range(np.uint64(size), np.uint64(len(system))):
+        for i in range(np.uint64(size), k):
+            share = system[k, i + np.uint64(1)]
+            for j in range(size + 1):
+                system[k, j] -= share * system[i, j]
 
 
 @kernel

@@ -32,9 +32,9 @@ SIZES = (
 _BATCH = 4
 _BITS = 22
 # The share of the wanted error that may show on the histories that a model has learned.
-_FIT = 0.6
+_FIT = 0.45
 # The farthest histories are the worst, and are then learned too.
-_NEARLY = 2.0
+_NEARLY = 1.6
 
 
 class Learner:
@@ -66,7 +66,7 @@ class Learner:
         lessons = dealt(self._comm, task, [rounded(path, _BITS) for path in paths])
         self.replays += len(lessons)
         self.factorizations += sum(lesson.factorizations for lesson in lessons)
-        self.spent += self.costs.replay * sum(len(path) - 1 for path in paths)
+        self.spent += sum(self.costs.replay(own.factorizations, own.evaluations) for own in lessons)
         return lessons
 
     def misfit(self, lessons: Sequence[Lesson]) -> Floats:
@@ -107,7 +107,9 @@ class Learner:
             distance = np.minimum(distance, apart)
         return np.array(chosen[len(self.seen) :], np.int64)
 
-    def learn(self, lessons: Sequence[Lesson], points: Indices, error: float) -> bool:
+    def learn(
+        self, lessons: Sequence[Lesson], points: Indices, error: float, budget: float = np.inf
+    ) -> bool:
         """Make the smallest model that fits all lessons well within `error`, if there is one."""
         # After a resume, the histories are known, but not what the cell did along them.
         self._lessons += [*self._study_again(self.known[len(self._lessons) :]), *lessons]
@@ -126,6 +128,8 @@ class Learner:
             self.spent += self.costs.building(*size)
             if (fit := self.error(self._lessons[-12:])) <= _FIT * error:
                 break
+            if self.spent + 2 * self.costs.building(*size) > budget:
+                break
         return fit <= error or self.level < len(SIZES) - 1
 
     def _study_again(self, paths: Sequence[Floats]) -> list[Lesson]:
@@ -137,7 +141,7 @@ class Learner:
         while self.spent < budget and len(points := self.farthest(history)):
             lessons = self.study([history.strain[:, point] for point in points])
             found = self.error(lessons)
-            if not self.learn(lessons, points, error):
+            if not self.learn(lessons, points, error, budget):
                 return False
             if found <= _NEARLY * error:
                 break

@@ -27,6 +27,7 @@ class Lesson(NamedTuple):
     displacements: Floats
     stresses: Floats
     factorizations: int
+    evaluations: int
 
 
 def principal(gram: Floats, most: int) -> tuple[Floats, Floats]:
@@ -79,7 +80,7 @@ class Microscope:
 
     def study(self, strain: Floats, tolerance: float) -> Lesson:
         problem, rows = self.cell._problem, set(outline(strain, _SNAPSHOTS).tolist())
-        before, snapshots = problem.factorizations, []
+        factorizations, evaluations, snapshots = problem.factorizations, problem.evaluations, []
 
         def look(row: int, driver: PointDriver) -> None:
             if row in rows:
@@ -91,7 +92,8 @@ class Microscope:
         stress = replay(self.cell, strain, tolerance, look)
         displacements, stresses, macro = map(np.array, zip(*snapshots, strict=True))
         displacements, stresses = self._compress(displacements, stresses, macro)
-        return Lesson(strain, stress, displacements, stresses, problem.factorizations - before)
+        work = problem.factorizations - factorizations, problem.evaluations - evaluations
+        return Lesson(strain, stress, displacements, stresses, *work)
 
     def _local_stress(self) -> Floats:
         system, stress = self.cell._problem.system, np.zeros((len(self.weights), self.size))
@@ -104,7 +106,9 @@ class Microscope:
         gram = self.energies(self.strains(displacements))
         whole = gram.diagonal() + ((macro @ self.cell.elastic_stiffness) * macro).sum(axis=1)
         yielded = gram.diagonal() > _NEGLIGIBLE * whole.max()
-        scale = yielded / np.sqrt(len(gram) * (whole + 0.01 * whole.max()) + 1e-300)
+        scale = (
+            yielded / (len(gram) ** 2 * (whole + 0.01 * whole.max()) * whole.max() + 1e-300) ** 0.25
+        )
         yield principal(gram * np.outer(scale, scale), len(gram))[1] * scale @ displacements
         gram = stresses * np.repeat(self.weights[self.inelastic], self.size) @ stresses.T
         yield principal(gram, len(gram))[1] @ stresses / np.sqrt(gram.trace() or 1)

@@ -26,7 +26,16 @@ from fe2._runtime.ownership import guarding_inputs
 from fe2._runtime.storage import PathLike, require_file
 
 _MOST_BYTES = 10e6
-_STRUCTURE_KEYS = ("mesh", "order", "thickness", "materials", "boundary", "loading", "output")
+_STRUCTURE_KEYS = (
+    "mesh",
+    "order",
+    "formulation",
+    "thickness",
+    "materials",
+    "boundary",
+    "loading",
+    "output",
+)
 
 
 class _Case:
@@ -121,12 +130,13 @@ def _load(path: PathLike, surrogate: Any, comm: Comm) -> PointCase | StructureCa
         if keys.material is None:
             raise InputError("material: this key is missing")
         path_keys = parse(schema.PathKeys, keys.path, "path.")
+        if keys.material.get("type") == "cell":
+            builder = builder.implied_by(keys.material.get("mesh"), "material.mesh")
         rows = builder.path(path_keys)
         material = builder.material(keys.material, "material", partitioned=surrogate is None)
         material = swapped({"material": material}, surrogate)["material"]
-        return PointCase(
-            material=material, path=rows, control=path_keys.control, tolerance=solver.tolerance
-        )
+        control = path_keys.control or ["strain"] * rows.shape[1]
+        return PointCase(material=material, path=rows, control=control, tolerance=solver.tolerance)
 
 
 def _structure_case(
@@ -146,7 +156,8 @@ def _structure_case(
             raise InputError("factors is empty; give the load factor's corners, as in [0.0, 1.0]")
         factors = linear_path(loading.factors, loading.steps)
     zoom = parse(schema.OutputKeys, keys.output, "output.").zoom
-    mesh = builder.mesh(keys.mesh, keys.order, "mesh")
+    builder = builder.implied_by(keys.mesh, "mesh")
+    mesh = builder.mesh(keys.mesh, keys.order, keys.formulation, "mesh")
     sections = mesh._extras.thickness
     if sections is not None and sections.min() != 1 and "thickness" not in keys.model_fields_set:
         warn(f"{keys.mesh} is {sections.min():g} thick, but 1 is used; set `thickness`")

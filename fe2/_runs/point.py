@@ -15,9 +15,9 @@ from fe2._drivers.loading import from_zero
 from fe2._drivers.point import PointDriver
 from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance
 from fe2._files import results
-from fe2._files.columns import STRAIN_COLUMNS, STRESS_COLUMNS
 from fe2._files.folder import OutputFolder
 from fe2._materials.material import Material, State
+from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
 from fe2._runs.auditing import audit_entries, warn_of_large_strain
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.compiling import solve_clock
@@ -31,7 +31,7 @@ from fe2._runtime.storage import PathLike, write_report
 
 @dataclass(frozen=True)
 class PointResult:
-    """`strain` and `stress` are [steps + 1, 3]; `tangent` and `state` belong to the last step."""
+    """`strain` and `stress` are [steps + 1, components]; `tangent` and `state` are the last."""
 
     strain: Floats
     stress: Floats
@@ -60,7 +60,8 @@ def solve_point(
     compares a surrogate with the material that it stands for. A `ConvergenceError` has the
     finished steps in its `result`.
     """
-    rows = from_zero(finite_array("path", path, 3))
+    size = material._components
+    rows = from_zero(finite_array("path", path, size))
     require_tolerance(tolerance)
     comm = comm or (MPI.COMM_SELF if output is None else world())
     start = solve_clock()
@@ -89,7 +90,7 @@ def solve_point(
             report(step)
 
     points = driver.points
-    tangent = np.full((3, 3), np.nan) if failure else np.array(points.tangent()[0])
+    tangent = np.full((size, size), np.nan) if failure else np.array(points.tangent()[0])
     summary = {
         "converged": failure is None,
         "steps": len(strain) - 1,
@@ -133,9 +134,10 @@ class _Recorder:
                 output.clear()
             elif output.earlier:
                 say(f"earlier results were moved to {output.set_aside()}")
+            size = material._components
             note_saved(f"The finished steps are in {folder}.")
             self._table = results.GrowingTable(
-                folder / "response.csv", STRAIN_COLUMNS + STRESS_COLUMNS, []
+                folder / "response.csv", STRAIN_NAMES[size] + STRESS_NAMES[size], []
             )
 
         on_root(comm, start)
@@ -152,12 +154,14 @@ class _Recorder:
         fields = self._cell and self._cell.fields(result.state)
 
         def write() -> None:
-            from fe2._files import pictures  # Matplotlib takes long to load
+            from fe2._pictures import figures  # Matplotlib takes long to load
 
             write_report(self._folder / "summary.json", result.summary)
-            pictures.save_response(self._folder / "response.png", result.strain, result.stress)
+            figures.save_response(self._folder / "response.png", result.strain, result.stress)
             if self._cell and fields:
                 title = f"step {result.summary['steps']}"
-                pictures.save_fields(self._folder / "fields.png", self._cell.mesh, fields, title)
+                figures.save_fields(
+                    self._folder / "fields.png", self._cell.mesh, fields, title, cut=True
+                )
 
         on_root(self._comm, write)

@@ -118,13 +118,13 @@ class Recorder:
 
     def finish(self, columns: list[str], fields: Fields, summary: dict[str, Any]) -> None:
         def write() -> None:
-            from fe2._files import pictures  # Matplotlib takes long to load
+            from fe2._pictures import figures  # Matplotlib takes long to load
 
             write_report(self._folder / "summary.json", summary)
-            pictures.save_reactions(
+            figures.save_reactions(
                 self._folder / "reactions.png", columns, np.array(self._ledger.rows)
             )
             title = f"load factor {self._driver.committed.factor:g}"
-            pictures.save_fields(self._folder / "fields.png", self._mesh, fields, title)
+            figures.save_fields(self._folder / "fields.png", self._mesh, fields, title)
 
         on_root(self._comm, write)

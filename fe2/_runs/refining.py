@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fe2._accuracy.audit import cautions_on
-from fe2._accuracy.estimate import Curve, Estimate, estimate
+from fe2._accuracy.estimate import Curve, Estimate, estimate, tolerable_misfit
 from fe2._accuracy.history import History, joined, outline
 from fe2._files.checkpoint import Checkpoint
 from fe2._reduction.costs import structure_step
@@ -24,7 +24,7 @@ _PILOT_STEPS = 8
 _SAMPLE, _MOST_SAMPLES = 8, 3
 _MOST_ROUNDS = 8
 # The share of the cost of full FE² that reduction may use up. If it fails, FE² comes on top.
-_BUDGET = 0.45
+_BUDGET = 0.35
 _LEAST_REPLAYS = 13  # of whole histories, that a run needs
 _TOO_COSTLY = "reduction would cost more than it saves"
 
@@ -130,19 +130,21 @@ class Refinement:
             pilot = Pass(task).march()
             self._course.spent += self._pass_cost(len(factors)) * (0.3 if first else 1)
             histories = [pair for pair in self._histories(pilot) if pair[0].stage == "reduced"]
-            self._weigh(histories, first)
+            self._weigh(pilot, histories, first)
             for own, history in histories:
-                aim = np.inf if first else self._aim(history, pilot.curve())
+                aim = np.inf if first else self._aim(own, history, pilot.curve())
                 self._teach(own, history, aim)
 
-    def _weigh(self, histories: list[tuple[StandIn, History]], first: bool) -> None:
+    def _weigh(self, solved: Pass, histories: list[tuple[StandIn, History]], first: bool) -> None:
         """Estimate the cost of full FE², and give up at once if reduction cannot pay."""
         rows, least = len(self._task.factors), 0.0
+        iterations = solved.ledger.counts["newton_iterations"] / max(1, solved.ledger.step)
+        iterations = float(np.clip(iterations, 2, 4))
         full = rows * structure_step(self._task.mesh)
         for own, history in histories:
             if own.learner:
-                full += rows * own.learner.costs.full(own.points, own.yielding(history))
-                least += rows * own.learner.costs.replay * _LEAST_REPLAYS * first
+                full += rows * own.learner.costs.full(own.points, own.yielding(history), iterations)
+                least += rows * own.learner.costs.step * _LEAST_REPLAYS * first
         self._course.full = full
         if least > self._budget():
             raise _GiveUpError(_TOO_COSTLY)
@@ -158,12 +160,13 @@ class Refinement:
         left = _BUDGET * self._course.full - spent - self._pass_cost(len(self._task.factors))
         return np.inf if self._insisting else left
 
-    def _aim(self, history: History, curve: Curve) -> float:
-        return self._accuracy * self._course.caution / max(1, 0.5 * curve.amplification(history))
+    def _aim(self, own: StandIn, history: History, curve: Curve) -> float:
+        slack = tolerable_misfit(history, own.true.elastic_stiffness, curve)
+        return self._accuracy * self._course.caution * slack
 
     def _teach(self, own: StandIn, history: History, aim: float) -> None:
         rows = len(self._task.factors)
-        check = sum(learner.costs.replay for learner in self.learners) * rows * _SAMPLE
+        check = sum(learner.costs.step for learner in self.learners) * rows * _SAMPLE
         if not own.improve(history, aim, self._budget() - check):
             raise _GiveUpError("no reduced cell is that accurate")
         if own.learner and self._budget() < check:
@@ -202,9 +205,9 @@ class Refinement:
                 raise _GiveUpError(f"reduction did not get there in {course.rounds} rounds")
             course.caution *= float(np.clip(self._accuracy / found.bound, 0.5, 0.8))
         histories = list(self._histories(solved))
-        self._weigh(histories, False)
+        self._weigh(solved, histories, False)
         for own, history in histories:
-            self._teach(own, history, self._aim(history, solved.curve()))
+            self._teach(own, history, self._aim(own, history, solved.curve()))
 
     @contextmanager
     def _falling_back(self) -> Iterator[None]:

@@ -85,9 +85,12 @@ class StandIn:
             return True
         self.stage, learner = "reduced", self.learner
         checked = [sample.points for sample in self._samples]
-        able = not self._lessons or learner.learn(self._lessons, np.concatenate(checked), error)
+        budget += learner.spent
+        able = not self._lessons or learner.learn(
+            self._lessons, np.concatenate(checked), error, budget
+        )
         self.forget_check()
-        return able and learner.explore(history, error, learner.spent + budget)
+        return able and learner.explore(history, error, budget)
 
     def yielding(self, history: History) -> float:
         """The share of its cells that yield."""

@@ -78,6 +78,8 @@ def solve_structure(
     require_accuracy(accuracy)
     if accuracy and not check:
         raise InputError("an accuracy cannot be met without the check; leave out --no-check")
+    if mesh.dimension == 3 and thickness != 1:
+        raise InputError("thickness is for plane structures, and this mesh is a solid")
     task = Task.of(mesh, material, boundaries, factors, tolerance, comm, progress)
     task = replace(task, thickness=require_positive("thickness", thickness), scheme=scheme)
     if np.size(np.asarray(zoom, object)):

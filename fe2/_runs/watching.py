@@ -99,12 +99,14 @@ class Watch:
                 stem = folder and folder / f"zoom-{index + 1}"
                 found[index] = _replay(cell, strain[:, index], step_rows, tolerance, stem)
                 if stem:
-                    from fe2._files import pictures
+                    from fe2._pictures import figures
 
                     title = (
                         f"the cell at {place(self._positions[point])}, step {len(step_rows) - 1}"
                     )
-                    pictures.save_fields(stem.with_suffix(".png"), cell.mesh, found[index], title)
+                    figures.save_fields(
+                        stem.with_suffix(".png"), cell.mesh, found[index], title, cut=True
+                    )
         for theirs in comm.allgather(found):
             found |= theirs
         return [found[index] for index in sorted(found)]

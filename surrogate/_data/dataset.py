@@ -15,8 +15,9 @@ _FORMAT = Format("fe2-dataset", 1)
 _ARRAYS = ("strain", "stress", "length", "descriptors", "elastic_stiffness")
 _MOST_BYTES = 16e9
 _CONVENTIONS = (
-    "strain[sample, row] = [eps_xx, eps_yy, gamma_xy] with gamma_xy = 2 eps_xy; stress = [sig_xx, "
-    "sig_yy, sig_xy]; row 0 is unloaded; rows from length[sample] on repeat the last one; a failed "
+    "strain[sample, row] = [eps_xx, eps_yy, gamma_xy] with gamma_xy = 2 eps_xy, or in 3D in the "
+    "order xx, yy, zz, xy, xz, yz; stress likewise; "
+    "row 0 is unloaded; rows from length[sample] on repeat the last one; a failed "
     "sample has length 0, and its cause is in the attribute `about` under `failures`"
 )
 
@@ -26,7 +27,8 @@ class Dataset:
     """Paths `strain` and `stress` [samples, rows, 3], of which `length` [samples] rows count.
 
     `descriptors` [samples, d] and `elastic_stiffness` [samples, 3, 3] tell the materials apart.
-    `about` says where the data came from; its `failures` names the samples of length 0.
+    `about` says where the data came from; its `failures` names the samples of length 0. In 3D,
+    each 3 is a 6.
     """
 
     strain: Floats

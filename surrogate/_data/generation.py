@@ -57,7 +57,7 @@ class Recipe:
     def path(self, rng: np.random.Generator, stiffness: Floats) -> Floats:
         if self.paths == "structural":
             return structural_path(rng, stiffness, self.max_strain)
-        return paper_path(rng, self.paths)
+        return paper_path(rng, self.paths, len(stiffness))
 
     def solve(self, index: int) -> Sample:
         rng = np.random.default_rng([self.seed, index])

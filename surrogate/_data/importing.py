@@ -12,6 +12,7 @@ from fe2.plugins import STRAIN_NAMES, STRESS_NAMES, read_tables, require_count
 from surrogate._data.dataset import Dataset, pad
 from surrogate._types import Floats, Indices, PathLike
 
+_XY = [0, 1, 3]
 _MOST_PADDED_ROWS = 50_000_000
 
 
@@ -22,14 +23,15 @@ def import_paths(
     rows_per_path: int | None = None,
     hypothesis: str = "plane_stress",
 ) -> Dataset:
-    """Paths of one material from tables of three strains and three stresses.
+    """Paths of one material from tables of three strains and three stresses, or six in `"3d"`.
 
     A new path starts with each file, and where a `path` column changes, or else the steps start
     again, or else after an empty row; or every `rows_per_path` rows. `shear` is `"engineering"` or
     `"tensor"`, for tables whose header does not say.
     """
     files = [tables] if isinstance(tables, str | os.PathLike) else list(tables)
-    read = read_tables(files, STRAIN_NAMES[3] + STRESS_NAMES[3], shear, hypothesis)
+    size = 6 if hypothesis == "3d" else 3
+    read = read_tables(files, STRAIN_NAMES[size] + STRESS_NAMES[size], shear, hypothesis)
     paths = [
         path
         for file, (values, starts) in zip(files, read, strict=True)
@@ -41,8 +43,8 @@ def import_paths(
             f"paths times the longest path's rows is past the limit of {_MOST_PADDED_ROWS:,}"
         )
     values = np.array([pad(path, int(length.max())) for path in paths])
-    stiffness = _elastic_stiffness(paths)
-    if doubt := _shear_doubt(stiffness, shear):
+    stiffness = _elastic_stiffness(paths, size)
+    if doubt := _shear_doubt(stiffness if size == 3 else stiffness[np.ix_(_XY, _XY)], shear):
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     moduli, axes = np.linalg.eigh((stiffness + stiffness.T) / 2)
     if moduli[-1] <= 0:
@@ -59,8 +61,8 @@ def import_paths(
         "failures": {},
     }
     return Dataset(
-        values[..., :3],
-        values[..., 3:],
+        values[..., :size],
+        values[..., size:],
         length,
         np.zeros((len(paths), 0)),
         np.tile(positive, (len(paths), 1, 1)),
@@ -82,7 +84,8 @@ def _split_paths(
         unloaded = np.flatnonzero(~values[1:-1].any(axis=1) & values[:-2].any(axis=1)) + 1
         starts = starts if len(starts) > 1 else np.append(0, unloaded)
     paths = np.split(values, starts[1:])
-    strain, later = values[:, :3], starts[1:]
+    size = values.shape[1] // 2
+    strain, later = values[:, :size], starts[1:]
     onward = np.linalg.norm(strain[later] - strain[later - 1], axis=1)
     if len(later) and (onward < 0.5 * np.linalg.norm(strain[later], axis=1)).mean() >= 0.5:
         text = f"{file}: its paths seem to go on from each other; if so, add a `path` column"
@@ -92,20 +95,22 @@ def _split_paths(
             f"{file}: path {short[0] + 1} has a single row. If empty rows do not separate the "
             "paths, add a `path` column or give rows_per_path."
         )
-    return [np.vstack([np.zeros(6), path]) if path[0, :3].any() else path for path in paths]
+    return [
+        np.vstack([np.zeros(2 * size), path]) if path[0, :size].any() else path for path in paths
+    ]
 
 
-def _elastic_stiffness(paths: list[Floats]) -> Floats:
+def _elastic_stiffness(paths: list[Floats], size: int) -> Floats:
     """Fitted to the first steps. The smaller ones count most, as they have yielded least."""
     firsts = np.array(
-        [path[path[:, :3].any(axis=1)][0] for path in paths if path[:, :3].any()]
-    ).reshape(-1, 6)
-    weighted = firsts / (firsts[:, :3] ** 2).sum(axis=1, keepdims=True)
-    stiffness, _, rank, _ = np.linalg.lstsq(weighted[:, :3], weighted[:, 3:], rcond=1e-6)
-    if rank < 3:
+        [path[path[:, :size].any(axis=1)][0] for path in paths if path[:, :size].any()]
+    ).reshape(-1, 2 * size)
+    weighted = firsts / (firsts[:, :size] ** 2).sum(axis=1, keepdims=True)
+    stiffness, _, rank, _ = np.linalg.lstsq(weighted[:, :size], weighted[:, size:], rcond=1e-6)
+    if rank < size:
         raise InputError(
             f"the first steps of these {len(paths)} paths do not give the elastic stiffness: at "
-            "least three paths must start in independent directions"
+            f"least {'three' if size == 3 else 'six'} paths must start in independent directions"
         )
     return stiffness.T
 

@@ -19,13 +19,14 @@ def _through_knots(values: Floats, steps: int) -> Floats:
     return basis(np.linspace(0, 1, steps + 1))[:, 1:] @ values
 
 
-def paper_path(rng: np.random.Generator, kind: str = "paper") -> Floats:
+def paper_path(rng: np.random.Generator, kind: str = "paper", size: int = 3) -> Floats:
     """The paper's random path, or its test paths: straight out, or straight out and back."""
+    reach = np.repeat(PAPER_RANGE[1:], [2, 1] if size == 3 else 3)
     if kind == "paper":
-        return _through_knots(rng.uniform(-1, 1, (5, 3)) * PAPER_RANGE, PAPER_STEPS)
+        return _through_knots(rng.uniform(-1, 1, (5, size)) * reach, PAPER_STEPS)
     time = np.linspace(0, 1, PAPER_STEPS + 1)
     factor = time if kind == "monotonic" else 1 - np.abs(2 * time - 1)
-    return np.outer(factor, rng.uniform(-1, 1, 3) * PAPER_RANGE)
+    return np.outer(factor, rng.uniform(-1, 1, size) * reach)
 
 
 def structural_path(rng: np.random.Generator, stiffness: Floats, max_strain: float) -> Floats:
@@ -38,7 +39,7 @@ def structural_path(rng: np.random.Generator, stiffness: Floats, max_strain: flo
     softened = axes * (moduli / moduli[0]) ** -rng.choice([0, 0.5, 1, 1.5])
 
     def directions(count: int) -> Floats:
-        return rng.normal(size=(count, 3)) @ softened.T
+        return rng.normal(size=(count, len(axes))) @ softened.T
 
     style, legs = rng.random(), int(rng.integers(1, 7))
     if style < 0.15:
@@ -51,7 +52,7 @@ def structural_path(rng: np.random.Generator, stiffness: Floats, max_strain: flo
             corners = np.outer(swings, directions(1)) + corners * rng.uniform(0, 0.5) ** 2
         shares = rng.dirichlet(np.full(legs, 4.0))
         counts = 3 + rng.multinomial(_STRUCTURAL_STEPS - 3 * legs, shares)
-        path = np.zeros((1, 3))
+        path = np.zeros((1, len(axes)))
         for corner, count in zip(corners, counts, strict=True):
             time = np.linspace(0, 1, count + 1)[1:, None]
             leg = corner - path[-1]

@@ -8,14 +8,26 @@ import numpy as np
 from mpi4py import MPI
 
 import fe2
-from fe2.plugins import job, on_root, require_choice, require_count, require_new, together
+from fe2.plugins import (
+    job,
+    on_root,
+    require_choice,
+    require_count,
+    require_new,
+    solve_reduced,
+    together,
+)
+from surrogate._data.dataset import Dataset
 from surrogate._data.generation import generate_dataset
+from surrogate._data.paths import structural_path
 from surrogate._learning.evaluation import evaluate
 from surrogate._learning.training import train
 from surrogate._serving.model import Model, load_model
 from surrogate._types import Comm, Floats, PathLike
 
 _HELD_OUT = 0.1
+# A solid cell is so slow that a reduced one solves the paths to train on, if there are many.
+_MANY, _MOST_HELD_OUT_SOLIDS, _DATA_ACCURACY = 100, 12, 0.005
 # Yielding concentrates strain beyond what an elastic structure shows.
 _BEYOND_ELASTIC, _BEYOND_PATH = 3.0, 1.5
 
@@ -51,10 +63,13 @@ def fit(
     file = on_root(comm, lambda: require_new(output, overwrite))
     reach = on_root(comm, lambda: _reach(source)) if max_strain is None else max_strain
     samples = file.with_name(file.name + ".samples.h5")
+    held = max(1, round(_HELD_OUT * count))
+    reducing = isinstance(material, fe2.Cell) and material.hypothesis == "3d" and count >= _MANY
+    held = min(held, _MOST_HELD_OUT_SOLIDS) if reducing else held
     data = generate_dataset(
         material,
         samples,
-        count=count,
+        count=held if reducing else count,
         paths="structural",
         seed=seed,
         max_strain=reach,
@@ -62,16 +77,30 @@ def fit(
         progress=progress,
         comm=comm,
     )
-    held = max(1, round(_HELD_OUT * count))
+    training = data[held:]
+    if reducing and isinstance(material, fe2.Cell):
+        training = _by_reduction(material, data, range(held, count), comm, progress)
 
     def learn() -> None:
-        model = train(data[held:], network=network, epochs=epochs, seed=seed, progress=progress)
+        model = train(training, network=network, epochs=epochs, seed=seed, progress=progress)
         model.about["held_out"] = evaluate(model, data[:held])
         model.save(file)
         Path(samples).unlink()
 
     on_root(comm, learn)
     return load_model(file)
+
+
+def _by_reduction(
+    cell: "fe2.Cell", like: Dataset, samples: range, comm: Comm, progress: bool
+) -> Dataset:
+    seed, reach, stiffness = like.about["seed"], like.about["max_strain"], cell.elastic_stiffness
+    generators = (np.random.default_rng([seed, index]) for index in samples)
+    strain = np.array([structural_path(rng, stiffness, reach) for rng in generators])
+    stress, error = solve_reduced(cell, strain, _DATA_ACCURACY, comm, progress)
+    count, about = len(strain), like.about | {"failures": {}, "reduced_cell_error": error}
+    lengths, none = np.full(count, strain.shape[1]), np.zeros((count, 0))
+    return Dataset(strain, stress, lengths, none, np.tile(stiffness, (count, 1, 1)), about)
 
 
 def _material_of(
@@ -92,6 +121,7 @@ def _material_of(
 class _Linearized(fe2.Material):
     def __init__(self, material: "fe2.Material") -> None:
         self.elastic_stiffness, self.symmetric = material.elastic_stiffness, material.symmetric
+        self.hypothesis = material.hypothesis
 
     def update(self, strain: Floats, state: "fe2.State") -> "fe2.Response":
         stiffness = self.elastic_stiffness
@@ -113,6 +143,7 @@ def _reach(source: object) -> float:
             material=linear,
             factors=[np.abs(source.factors).max() or 1],
             zoom=(),
+            accuracy=None,
             comm=MPI.COMM_SELF,
         )
         strain = _BEYOND_ELASTIC * result.fields.strain

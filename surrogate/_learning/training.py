@@ -82,6 +82,10 @@ def train(
     checkpoint = file and require_new(file.with_name(file.name + ".partial"), True)
     if family == "imported" and name != "paper":
         options = {"learns_stiffness": True} | options  # the data only give an estimate of it
+    if sets[0].strain.shape[2] == 6:
+        if name == "paper":
+            raise InputError("the paper's network is plane; use return-map or lstm for 3D data")
+        options["components"] = 6
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(require_count("seed", seed, 2**31, least=0))
         module = create_network(name, sets[0].descriptors.shape[1], options)

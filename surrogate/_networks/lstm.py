@@ -1,6 +1,6 @@
 """An LSTM that is clocked by strain, not by steps.
 
-It is a peephole LSTM with coupled input and forget gates, in memory blocks of three cells:
+It is a peephole LSTM with coupled input and forget gates, in memory blocks of a few cells:
 
     candidate g = G strain;   c <- f c + (1 - f) g;   h = o c;   stress = C strain - G^T h
 
@@ -21,8 +21,10 @@ _GATE_WIDTH = 32
 class StrainLSTM(ReturnMapNetwork):
     symmetric: ClassVar[bool] = False
 
-    def __init__(self, descriptors: int, units: int = 32, learns_stiffness: bool = False) -> None:
-        super().__init__(descriptors, units, learns_stiffness)
+    def __init__(
+        self, descriptors: int, units: int = 32, learns_stiffness: bool = False, components: int = 3
+    ) -> None:
+        super().__init__(descriptors, units, learns_stiffness, components)
         self.from_clocks = nn.Linear(units, _GATE_WIDTH)
         self.from_code = nn.Linear(CODE_WIDTH, _GATE_WIDTH, bias=False)
         self.to_gates = nn.Linear(_GATE_WIDTH, units)

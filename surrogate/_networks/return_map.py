@@ -1,6 +1,6 @@
 """A return-map network, after Maia, Rocha, Kerfriden and van der Meer's PRNN.
 
-Learned 3 x 3 maps G_k feed the strain to return-map blocks with plastic strains c_k:
+Learned maps G_k feed the strain to return-map blocks with plastic strains c_k:
 
     stress = C strain - sum_k G_k^T c_k
 
@@ -27,8 +27,8 @@ class Member(NamedTuple):
     """The weights for each material of a batch. Inside, strain is `root` strain, in which the
     elastic stiffness is the identity, and stress is `root`^T times the inner one, times a scale."""
 
-    root: Tensor  # [batch, 3, 3]
-    maps: Tensor  # [batch, 3 blocks, 3], component after component
+    root: Tensor  # [batch, components, components]
+    maps: Tensor  # [batch, cells * blocks, components], cell after cell
     law: Tensor
     code: Tensor  # [batch, width]: what the descriptors say
 
@@ -47,21 +47,28 @@ class ReturnMapNetwork(Network):
     energy_scale: Tensor
     stiffness_change: Tensor
 
-    def __init__(self, descriptors: int, units: int = 32, learns_stiffness: bool = False) -> None:
+    def __init__(
+        self, descriptors: int, units: int = 32, learns_stiffness: bool = False, components: int = 3
+    ) -> None:
         super().__init__()
         self.options = {"units": units, "learns_stiffness": learns_stiffness}
-        self.blocks = units
+        self.options |= {"components": components} if components != 3 else {}
+        # In 3D, a block stays elastic in one direction, as a metal does under pressure.
+        self.blocks, self.cells, self.components = units, min(components, 5), components
         levels = torch.linspace(math.log(0.03), math.log(0.7), units)
         scalars = torch.stack(
             [levels, levels + 0.4, *torch.tensor([[-2.0], [-3.5], [0.0]]).expand(3, units)]
         )
+        maps = torch.randn(self.cells * units * components).view(-1, components) * 0.5
         start = [
-            torch.randn(9 * units) * 0.5,
+            maps.flatten(),
             scalars.flatten(),
-            torch.eye(3).flatten() * 0.3 * units**0.5,
+            torch.eye(components).flatten() * 0.3 * units**0.5,
         ]
         self.weights = nn.Parameter(torch.cat(start))
-        self.stiffness_change = nn.Parameter(torch.zeros(3, 3), requires_grad=learns_stiffness)
+        self.stiffness_change = nn.Parameter(
+            torch.zeros(components, components), requires_grad=learns_stiffness
+        )
         features = descriptors and descriptors + 6
         self.register_buffer("feature_mean", torch.zeros(features))
         self.register_buffer("feature_spread", torch.ones(features))
@@ -91,21 +98,23 @@ class ReturnMapNetwork(Network):
             )
 
     def member(self, descriptors: Tensor, stiffness: Tensor) -> Member:
-        batch, blocks = len(stiffness), self.blocks
+        batch, blocks, size = len(stiffness), self.blocks, self.components
         weights, code = self.weights.expand(batch, -1), stiffness.new_zeros(batch, CODE_WIDTH)
         if len(self.feature_mean):
             code = self.encoder(
                 (self._features(descriptors, stiffness) - self.feature_mean) / self.feature_spread
             )
             weights = weights + 0.3 * self.variation(code)
-        maps, scalars, spring = weights.split([9 * blocks, 5 * blocks, 9], dim=1)
-        stacked = torch.cat([maps, spring], dim=1).view(batch, -1, 3)
+        maps, scalars, spring = weights.split(
+            [self.cells * blocks * size, 5 * blocks, size**2], dim=1
+        )
+        stacked = torch.cat([maps, spring], dim=1).view(batch, -1, size)
         factor = torch.linalg.cholesky(stacked.mT @ stacked)
-        maps = torch.linalg.solve_triangular(factor.mT, stacked[:, :-3], upper=True, left=False)
-        size = maps.square().view(batch, 3, blocks, 3).sum((1, 3)).sqrt()
+        maps = torch.linalg.solve_triangular(factor.mT, stacked[:, :-size], upper=True, left=False)
+        reach = maps.square().view(batch, -1, blocks, size).sum((1, 3)).sqrt()
         radius, hardening, metric = scalars.view(batch, 5, blocks).split([2, 2, 1], dim=1)
         law = torch.cat(
-            [radius.exp() * size[:, None], hardening.exp(), 0.6 * metric.tanh().exp()], dim=1
+            [radius.exp() * reach[:, None], hardening.exp(), 0.6 * metric.tanh().exp()], dim=1
         )
         root = torch.linalg.cholesky(stiffness).mT / self.energy_scale
         if self.options["learns_stiffness"]:
@@ -119,8 +128,8 @@ class ReturnMapNetwork(Network):
     def forward(self, strain: Tensor, descriptors: Tensor, stiffness: Tensor) -> Tensor:
         member = self.member(descriptors, stiffness)
         inner = strain @ member.root.mT
-        candidates = (inner @ member.maps.mT).unflatten(2, (3, self.blocks))
-        hidden, clock = Scan.apply(candidates, member.law).split([3, 1], dim=2)
+        candidates = (inner @ member.maps.mT).unflatten(2, (self.cells, self.blocks))
+        hidden, clock = Scan.apply(candidates, member.law).split([self.cells, 1], dim=2)
         if (gates := self.output_gates(clock[:, :, 0], member.code)) is not None:
             hidden = hidden * gates[:, :, None]
         return (inner - hidden.flatten(2) @ member.maps) @ member.root * self.energy_scale**2
@@ -145,19 +154,20 @@ class _BlockStepper:
         self._network, self._code, self.symmetric = network, member.code, network.symmetric
         self._root, self._law = member.root[0].numpy(), member.law[0].contiguous().numpy()
         self._back = self._root * float(network.energy_scale) ** 2
-        self._maps = member.maps.reshape(3, -1, 3).mT.contiguous().numpy()
+        self._maps = member.maps[0].unflatten(0, (network.cells, -1)).mT.contiguous().numpy()
+        self._shape = network.cells + 2, network.blocks
 
     def initial_state(self, count: int) -> Floats:
-        return np.zeros((count, *self._law.shape))
+        return np.zeros((count, *self._shape))
 
     @one_thread()
     @torch.inference_mode(False)
     def respond(self, strain: Floats, state: Floats) -> Step:
-        if state.shape[1:] != self._law.shape:
+        if state.shape[1:] != self._shape:
             raise InputError("this state belongs to another network")
         inner = strain @ self._root.T
         memory, relief = step(inner, state, self._maps, self._law)
-        clock = torch.from_numpy(memory[:, 3]).requires_grad_()
+        clock = torch.from_numpy(memory[:, -2]).requires_grad_()
         with torch.enable_grad():
             gates = self._network.output_gates(clock[None], self._code)
         weight = np.ones(clock.shape) if gates is None else gates[0].detach().numpy()
@@ -171,6 +181,6 @@ class _BlockStepper:
                     torch.autograd.grad(gates, clock, seed, retain_graph=True)[0] for seed in seeds
                 ]
                 softening += torch.stack(rows, dim=1).numpy() @ by_clock.mT
-            return self._back.T @ (np.eye(3) - softening) @ self._root
+            return self._back.T @ (np.eye(len(self._root)) - softening) @ self._root
 
         return Step((inner - np.einsum("nik,nk->ni", relief, weight)) @ self._back, memory, tangent)

@@ -28,8 +28,8 @@ class Stepper(Protocol):
 
 
 def _jacobian(outputs: Tensor, inputs: Tensor) -> Floats:
-    """[n, 3, inputs], for rows that do not depend on each other."""
-    seeds = torch.eye(3, dtype=outputs.dtype)[:, None].expand(3, *outputs.shape)
+    """[n, outputs, inputs], for rows that do not depend on each other."""
+    seeds = torch.eye(outputs.shape[1], dtype=outputs.dtype)[:, None].expand(-1, *outputs.shape)
     rows = [torch.autograd.grad(outputs, inputs, seed, retain_graph=True)[0] for seed in seeds]
     return torch.stack(rows, dim=1).numpy()
 

@@ -37,6 +37,10 @@ def from_vtk_order(nodes: Indices) -> Indices:
     return nodes[:, np.argsort([*range(element.corners), *element.nodes_between(middles)])]
 
 
+def to_vtk_order(nodes: Indices) -> Indices:
+    return nodes[:, np.argsort(from_vtk_order(np.arange(nodes.shape[1])[None])[0])]
+
+
 def _no_parts() -> Parts:
     return defaultdict(list)
 

@@ -1,4 +1,4 @@
-"""The back end for small cells: compiled assembly into a fixed factor, on one rank.
+"""The compiled back end for plane cells: assembly into a fixed factor, on one rank.
 
 The inner nodes of elastic regions are eliminated once. Each iteration then only sees the nodes
 of the other elements, and a constant matrix on the interfaces.
@@ -24,9 +24,11 @@ _MOST_BLOCKS_PER_NODE = 100
 _PIVOT_FLOOR = 1e-13
 
 
-class CompiledSystem:
+class PlaneSystem:
     """Vectors are in slot order. Inside, they have five more entries: two that take the forces on
     held nodes, then three for the macro strain or the stress integral."""
+
+    patience = 0
 
     def __init__(
         self, mesh: Mesh, phases: Mapping[str, Material], phase_of: Indices, free_node: Indices

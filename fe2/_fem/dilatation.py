@@ -1,0 +1,72 @@
+"""The mean-dilatation (B-bar) form, as changes to the fully integrated one.
+
+Each point's volume strain is replaced by its element's mean. UFL cannot say that, since the mean
+couples the points of an element.
+"""
+
+import numpy as np
+
+from fe2._materials.voigt import AXES, DIMENSION
+from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.compiling import kernel
+
+
+def averaged(values: Floats, weight: Floats) -> Floats:
+    """Strains or stresses [elements * points, components] with each element's mean trace."""
+    d = DIMENSION[values.shape[1]]
+    trace = values[:, :d].sum(axis=1).reshape(weight.shape)
+    mean = (trace * weight).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
+    values = values.copy()
+    values[:, :d] += (mean - trace).reshape(-1, 1) / d
+    return values
+
+
+def component_table(size: int) -> Indices:
+    """The vector's entry for each entry of a tensor."""
+    table = np.empty((DIMENSION[size],) * 2, np.int64)
+    for entry, (i, j) in enumerate(AXES[size]):
+        table[i, j] = table[j, i] = entry
+    return table
+
+
+@kernel
+def add_dilatation_terms(
+    gradient: Floats,
+    weight: Floats,
+    tangent: Floats,
+    table: Indices,
+    cells: Indices,
+    matrix: tuple[Indices, Indices, Floats],
+) -> None:
+    """With B + m a^T for B, add B^T C m a^T + a m^T C (B + m a^T) to a block CSR matrix."""
+    elements, points, nodes, d = gradient.shape
+    starts, columns, blocks = matrix
+    local, mean = np.empty((nodes * d, nodes * d)), np.empty((nodes, d))
+    a, left, right = np.empty(nodes * d), np.empty(nodes * d), np.empty(nodes * d)
+    for e in range(elements):
+        local[:], mean[:] = 0.0, 0.0
+        for q in range(points):
+            mean += gradient[e, q] * (weight[e, q] / weight[e].sum())
+        for q in range(points):
+            c, g = tangent[e * points + q], gradient[e, q]
+            bulk = c[:d, :d].sum()
+            for n in range(nodes):
+                for i in range(d):
+                    at = n * d + i
+                    a[at] = (mean[n, i] - g[n, i]) / d
+                    left[at], right[at] = 0.0, bulk * a[at]
+                    for j in range(d):
+                        for k in range(d):
+                            left[at] += g[n, j] * c[table[i, j], k]
+                            right[at] += g[n, j] * c[k, table[i, j]]
+            for r in range(nodes * d):
+                row, first, second = local[r], weight[e, q] * left[r], weight[e, q] * a[r]
+                for s in range(nodes * d):
+                    row[s] += first * a[s] + second * right[s]
+        for n in range(nodes):
+            start, end = starts[cells[e, n]], starts[cells[e, n] + 1]
+            for m in range(nodes):
+                at = d * d * (start + np.searchsorted(columns[start:end], cells[e, m]))
+                for i in range(d):
+                    for j in range(d):
+                        blocks[at + d * i + j] += local[n * d + i, m * d + j]

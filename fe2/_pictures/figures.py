@@ -1,0 +1,122 @@
+"""The pictures that commands write."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fe2._cell.fields import Fields
+from fe2._materials.voigt import STRESS_NAMES
+from fe2._meshing.mesh import Mesh
+from fe2._pictures.drawing import draw_mesh, literal, paint, viewed
+from fe2._pictures.surface import Surface
+from fe2._runtime.arrays import Floats
+from fe2._runtime.ownership import require_ours
+from fe2._runtime.storage import PathLike, atomic
+
+
+def panels(rows: int, columns: int, width: float = 4.2, height: float = 3.4) -> tuple[Figure, Any]:
+    """A figure and its axes [rows, columns]."""
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def _fix_margins(figure: Figure, right: float, top: float, across: float) -> None:
+    """Inches. Every run draws these pictures, and an automatic layout would draw them twice."""
+    wide, high = figure.get_size_inches()
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(
+        0.85 / wide, 0.55 / high, 1 - right / wide, 1 - top / high, across, 2 / high
+    )
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """As a PNG file that fe2 will know for its own."""
+    with atomic(require_ours(Path(path)), durable=False) as scratch:
+        figure.savefig(
+            scratch, dpi=100, metadata={"Software": "fe2"}, pil_kwargs={"compress_level": 3}
+        )
+
+
+def _aspect(mesh: Mesh) -> float:
+    wide, high = np.ptp(viewed(mesh.points), axis=0)[:2]
+    return high / wide
+
+
+def save_mesh(path: Path, mesh: Mesh, title: str) -> None:
+    """A solid is also shown cut open."""
+    solid = mesh.dimension == 3
+    high = float(np.clip(1 + 5 * _aspect(mesh), 2.5, 8)) * (0.8 if solid else 1)
+    figure, (axes,) = panels(1, 1 + solid, 6 if solid else 8, high)
+    draw_mesh(axes[0], mesh, literal(title), named_parts=True)
+    if solid:
+        draw_mesh(axes[1], mesh, "without its front half", cut=True)
+    save_figure(figure, path)
+
+
+def _magnification(mesh: Mesh, displacement: Floats) -> float:
+    """A round factor that makes the largest displacement about a twentieth of the mesh."""
+    largest = np.abs(displacement).max()
+    wanted = max(1.0, 0.08 * np.ptp(mesh.points, axis=0).max() / largest) if largest else 1.0
+    decade = 10.0 ** np.floor(np.log10(wanted))
+    return max(n * decade for n in (1, 2, 5) if n * decade <= wanted * (1 + 1e-9))
+
+
+def save_fields(path: Path, mesh: Mesh, fields: Fields, title: str, cut: bool = False) -> None:
+    surface, factor = Surface(mesh, cut), _magnification(mesh, fields.displacement)
+    moved = surface.nodal(fields.displacement)
+    shown = {
+        f"displacement {axis}": moved[..., i] for i, axis in enumerate("xyz"[: mesh.dimension])
+    }
+    stress, strain = (np.linalg.norm(own, axis=1) for own in (fields.stress, fields.strain))
+    known, plastic = np.isfinite(fields.von_mises).all(), fields.equivalent_plastic_strain
+    by_point = {"von Mises stress": fields.von_mises} if known else {"norm of the stress": stress}
+    if plastic.any():
+        by_point["equivalent plastic strain"] = plastic
+    else:
+        by_point["norm of the strain"] = strain
+    if mesh.dimension == 3:
+        by_point["mean stress"] = fields.stress[:, :3].mean(axis=1)
+    shown |= {name: surface.pointwise(values) for name, values in by_point.items()}
+    high = float(np.clip(0.8 + 3.2 * _aspect(mesh), 1.8, 5))
+    figure, axes = panels(2, mesh.dimension, 4.8, high)
+    for panel, (name, values) in zip(axes.flat, shown.items(), strict=True):
+        signed = name.startswith(("displacement", "mean"))
+        paint(panel, surface, values, name, factor * fields.displacement, signed)
+    figure.suptitle(f"{title}; deformed{f' {factor:g} times' if factor > 1 else ''}")
+    _fix_margins(figure, 1.1, 0.8, 0.55)
+    save_figure(figure, path)
+
+
+def _finish_curves(axes: Axes, across: str, up: str, legend: bool = True) -> None:
+    """The legend stands beside the axes, where it hides nothing."""
+    axes.set(xlabel=across, ylabel=up)
+    axes.locator_params(axis="x", nbins=5)
+    axes.grid(alpha=0.3)
+    if legend:
+        axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+
+
+def save_response(path: Path, strain: Floats, stress: Floats, title: str = "") -> None:
+    figure, ((by_strain, by_step),) = panels(1, 2, 5)
+    for k, label in enumerate(STRESS_NAMES[stress.shape[1]]):
+        by_strain.plot(strain[:, k], stress[:, k])
+        by_step.plot(stress[:, k], label=label)
+    _finish_curves(by_strain, "strain, of the same component", "stress", legend=False)
+    _finish_curves(by_step, "step", "stress")
+    figure.suptitle(title)
+    _fix_margins(figure, 1.2, 0.4, 0.28)
+    save_figure(figure, path)
+
+
+def save_reactions(path: Path, columns: Sequence[str], rows: Floats) -> None:
+    """The first column is the load factor. Forces that stay zero are left out."""
+    figure, ((axes,),) = panels(1, 1, 6, 4.2)
+    peaks = np.abs(rows[:, 1:]).max(axis=0)
+    for index in (np.flatnonzero(peaks >= 1e-5 * peaks.max()) + 1).tolist():
+        axes.plot(rows[:, 0], rows[:, index], ".-", label=literal(columns[index]))
+    _finish_curves(axes, "load factor", "force on the structure")
+    save_figure(figure, path)

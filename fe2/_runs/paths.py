@@ -1,0 +1,50 @@
+"""One cell along many strain paths, by a reduced cell that learns from a few of them."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from fe2._accuracy.estimate import Curve, estimate
+from fe2._accuracy.history import History
+from fe2._accuracy.replays import dealt, replay, replay_together
+from fe2._cell.cell import Cell
+from fe2._materials.material import Material
+from fe2._runs.stand_ins import StandIn
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import ConvergenceError
+from fe2._runtime.mpi import Comm
+from fe2._runtime.progress import say
+
+_MOST_ROUNDS, _SAMPLE, _BATCH = 3, 8, 100
+
+
+def solve_reduced(
+    cell: Cell, strain: Floats, accuracy: float, comm: Comm, progress: bool = False
+) -> tuple[Floats, float]:
+    """The stress along paths [paths, rows, components] from zero, and its estimated error.
+
+    That error may be above the `accuracy` that is aimed at. All ranks call this together.
+    """
+    strain, tolerance = strain.transpose(1, 0, 2), 0.03 * accuracy
+    own = StandIn(cell, strain.shape[1], tolerance, comm)
+    steps = np.ones(len(strain) - 1)
+    curve, weight = Curve(steps, 0 * steps, 0 * steps), np.ones(strain.shape[1])
+    history = History(strain, strain @ cell.elastic_stiffness.T, weight, np.zeros(0))
+    batches = np.array_split(strain, max(comm.size, len(weight) // _BATCH), axis=1)
+    with threadpool_limits(1):
+        for seed in range(_MOST_ROUNDS):
+            able = own.improve(history, accuracy * 0.7**seed, np.inf)
+            stress = dealt(comm, lambda batch: _along(own.material, batch, tolerance), batches)
+            history = history._replace(stress=np.hstack(stress))
+            error = estimate([own.check(history, curve, _SAMPLE, seed)], curve).likely
+            if progress and comm.rank == 0:
+                say(f"a reduced cell solved {len(weight)} paths, about {error:.2%} off")
+            if error <= accuracy or not able:
+                break
+    return history.stress.transpose(1, 0, 2), error
+
+
+def _along(material: Material, strain: Floats, tolerance: float) -> Floats:
+    try:
+        return replay_together(material, strain, tolerance)
+    except ConvergenceError:  # one by one, steps can be cut
+        return np.stack([replay(material, path, tolerance) for path in strain.swapaxes(0, 1)], 1)
