@@ -115,7 +115,7 @@ def read_csv(path):
 
 
 def stresses(path):
-    return np.loadtxt(path, delimiter=",", skiprows=1)[:, 4:]
+    return np.hsplit(np.loadtxt(path, delimiter=",", skiprows=1)[:, 1:], 2)[1]
 
 
 def summary(folder):
@@ -126,7 +126,9 @@ def tangent_by_differences(material, strain, state, step=1e-7):
     def stress(change):
         return material.update(strain + change, state).stress
 
-    return np.stack([(stress(d) - stress(-d)) / (2 * step) for d in step * np.eye(3)], axis=2)
+    return np.stack(
+        [(stress(d) - stress(-d)) / (2 * step) for d in step * np.eye(strain.shape[1])], axis=2
+    )
 
 
 def launch(ranks, *arguments):

@@ -3,10 +3,20 @@
 import pytest
 from helpers import CASES, error, reaction_error, read_csv, run_python, stresses, summary
 
+import fe2
+
 
 @pytest.mark.parametrize(
     ("name", "allowed"),
-    [("j2", 1e-7), ("peric", 3e-3), ("micro1", 6e-3), ("micro3", 6e-3), ("speed", 1e-6)],
+    [
+        ("j2", 1e-7),
+        ("peric", 3e-3),
+        ("micro1", 6e-3),
+        ("micro3", 6e-3),
+        ("speed", 1e-6),
+        ("sphere", 1e-3),
+        ("chaboche", 5e-3),
+    ],
 )
 def test_point(cli, tmp_path, name, allowed):
     assert cli("point", CASES / f"{name}.toml", "-o", tmp_path).code == 0
@@ -28,3 +38,10 @@ def test_structure(tmp_path, name, allowed, ranks):
     assert reaction_error(found["top_fy"], expected["top_fy"]) < allowed
     assert reaction_error(-found["bottom_fy"], found["top_fy"]) < 1e-4
     assert summary(tmp_path)["cell_factorizations"] <= 22_000
+
+
+def test_bracket():
+    found = fe2.load_case(CASES / "bracket.toml").solve().reactions["tip"]
+    expected = read_csv(CASES / "bracket.expected.csv")
+    assert reaction_error(found[:, 1], expected["tip_fy"]) < 2e-3
+    assert reaction_error(found[:, 2], expected["tip_fz"]) < 2e-3

@@ -42,6 +42,7 @@ def _lit(polygons: Floats, colours: Floats, on_top: Any = False) -> tuple[Floats
     arms = polygons - polygons[:, :1]
     normal = np.cross(arms[:, :-1], arms[:, 1:]).sum(axis=1)
     normal /= np.linalg.norm(normal, axis=1, keepdims=True) + 1e-300
+    normal[on_top] = _VIEW[:, 2]  # its slivers would each catch the light
     order = np.argsort(np.where(on_top, np.inf, polygons[..., 2].mean(axis=1)), kind="stable")
     order = order[normal[order, 2] > 0]
     shade = 0.6 + 0.45 * (normal[order] @ _LIGHT).clip(0, 0.88)

@@ -113,7 +113,10 @@ class Refinement:
     def _pass_task(self) -> Task:
         task = self._task
         materials = [self._stand_ins[id(own)].material for own in task.materials]
-        tolerance = self._tolerance if self._doubtful else task.tolerance
+        tolerance = self._tolerance
+        if not self._doubtful:
+            # True cells win back some of what was spent by iterating no further than is needed.
+            tolerance = max(task.tolerance, tolerance if self.learners else 0)
         return replace(task, materials=materials, tolerance=tolerance)
 
     def _histories(self, solved: Pass) -> Iterator[tuple[StandIn, History]]:
