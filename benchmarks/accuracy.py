@@ -10,7 +10,7 @@ import numpy as np
 SEEDS = [int(seed) for seed in sys.argv[1:]] or range(2000, 2040)
 
 shares, costs, true_cells = [], [], 0
-print(f"{'problem':48} accuracy  stress   curve  estimate  modes points replays  time/full")
+print("problem".ljust(48), "accuracy  stress   curve  estimate  modes points replays  time/full")
 for seed in SEEDS:
     problem, accuracy, label = random_problem(seed)
     truth, run = solved(**problem), solved(**problem, accuracy=accuracy)
@@ -20,7 +20,8 @@ for seed in SEEDS:
     costs.append(summary["solve_seconds"] / truth.summary["solve_seconds"])
     true_cells += reduced["true_cells"]
     print(
-        f"{seed} {label:43} {accuracy:7.1%} {stress:8.3%} {curve:7.3%} {summary['surrogate_error']:8.3%} "
+        f"{seed} {label:43} {accuracy:7.1%} {stress:8.3%} {curve:7.3%} "
+        f"{summary['surrogate_error']:8.3%} "
         f"{reduced['modes']:6} {reduced['points']:6} {reduced['replays']:7} {costs[-1]:10.2f}",
         flush=True,
     )

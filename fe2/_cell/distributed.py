@@ -15,6 +15,7 @@ from fe2._runtime.mpi import Comm, summed, together
 
 # The tangent's error is about its square.
 _MODES_TOLERANCE = 1e-5
+_MULTIGRID_PATIENCE = 4
 
 
 class DistributedSystem:
@@ -31,7 +32,9 @@ class DistributedSystem:
         self._symmetric = all(material.symmetric for material in phases.values())
         self._assembler = Assembler(mesh, follow(unknown, mesh._ties), self._symmetric, comm)
         self.size, self.numbering = self._assembler.size, unknown
-        self.patience = SOLID_PATIENCE if d == 3 and not self._assembler.iterates else 0
+        self.patience = (
+            _MULTIGRID_PATIENCE if self._assembler.iterates else SOLID_PATIENCE * (d == 3)
+        )
         points = self._assembler.points
         self._weights = mesh._weights[points]
         self._tangent = np.empty((len(points), size, size))
