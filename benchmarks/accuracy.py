@@ -7,7 +7,10 @@ import sys
 
 import numpy as np
 
-SEEDS = [int(seed) for seed in sys.argv[1:]] or range(2000, 2040)
+SEEDS = [int(seed) for seed in sys.argv[1:]] or [
+    *(seed for seed in range(2000, 2040) if seed % 4 != 3),
+    *range(3003, 3043, 4),  # under load control
+]
 
 shares, costs, true_cells = [], [], 0
 print("problem".ljust(48), "accuracy  stress   curve  estimate  modes points replays  time/full")

@@ -1,4 +1,5 @@
-"""speed.toml on one core: fe2's two back ends beside fedoo with simcoon and Pardiso.
+"""speed.toml, or with the argument `sphere` that solid, on one core:
+fe2's two back ends beside fedoo with simcoon and Pardiso.
 
 Times include each solver's set-up from the mesh on, but no imports, reading or compiling.
 """
@@ -8,6 +9,7 @@ from common import CASES, seconds
 # isort: split
 import cProfile
 import pstats
+import sys
 from collections import Counter
 from typing import Any
 
@@ -18,41 +20,48 @@ import fe2
 
 TOLERANCE = 1e-3
 
-case: Any = fe2.load_case(CASES / "speed.toml")
+SOLID = sys.argv[1:] == ["sphere"]
+name = "sphere" if SOLID else "speed"
+case: Any = fe2.load_case(CASES / f"{name}.toml")
 mesh, phases = case.material.mesh, case.material.phases
-expected = np.loadtxt(CASES / "speed.expected.csv", delimiter=",", skiprows=1)[:, 4:]
+expected = np.hsplit(
+    np.loadtxt(CASES / f"{name}.expected.csv", delimiter=",", skiprows=1)[:, 1:], 2
+)[1]
 
 
 def with_fe2(backend: str, tolerance: float = TOLERANCE) -> Any:
     cell = fe2.Cell(
-        fe2.Mesh(mesh.points, mesh.elements, regions=mesh.regions), phases, backend=backend
+        fe2.Mesh(mesh.points, mesh.elements, regions=mesh.regions),
+        phases,
+        backend=backend,
+        boundary=case.material.boundary,
     )
     return fe2.solve_point(cell, case.path, tolerance=tolerance).stress
 
 
-def with_fedoo() -> Any:
-    fedoo.ModelingSpace("2Dstress")
-    grid = fedoo.Mesh(mesh.points.copy(), mesh.elements[0].copy(), "tri6")
-    # E, nu, thermal expansion, yield stress, hardening and its exponent; the host never yields.
-    host, inclusion = phases["host"], phases["inclusion"]
-    properties = np.tile([host.E, host.nu, 0, 1e9, 0, 1], (grid.n_elements, 1))
-    hardening = inclusion.describe()["hardening"]
-    properties[mesh.regions["inclusion"]] = [
-        inclusion.E,
-        inclusion.nu,
-        0,
-        inclusion.yield_stress,
-        hardening,
-        1,
-    ]
-    law = fedoo.constitutivelaw.Simcoon("EPICP", np.asfortranarray(np.tile(properties.T, 3)))
-    assembly = fedoo.Assembly.create(fedoo.weakform.StressEquilibrium(law), grid, n_elm_gp=3)
+def fedoo_problem() -> tuple[Any, Any, Any]:
+    fedoo.ModelingSpace("3D" if SOLID else "2Dstress")
+    block = mesh.elements[0][:, [0, 1, 2, 3, 4, 5, 6, 7, 9, 8]] if SOLID else mesh.elements[0]
+    grid, points = (
+        fedoo.Mesh(mesh.points.copy(), block.copy(), "tet10" if SOLID else "tri6"),
+        3 + SOLID,
+    )
+    # E, nu, thermal expansion, yield stress, hardening and its exponent.
+    properties = np.zeros((grid.n_elements, 6))
+    for region, phase in phases.items():
+        strength, slope = getattr(phase, "yield_stress", 1e9), phase.describe().get("hardening", 0)
+        properties[mesh.regions[region]] = [phase.E, phase.nu, 0, strength, slope, 1]
+    law = fedoo.constitutivelaw.Simcoon("EPICP", np.asfortranarray(np.tile(properties.T, points)))
+    assembly = fedoo.Assembly.create(fedoo.weakform.StressEquilibrium(law), grid, n_elm_gp=points)
     problem = fedoo.problem.NonLinear(assembly)
     problem.set_solver("pardiso")
-    problem.set_nr_criterion("Force", tol=TOLERANCE, max_subiter=30)
-    outer = np.flatnonzero((np.abs(mesh.points - 0.5) > 0.5 - 1e-9).any(axis=1))
-    x, y = mesh.points[outer].T
-    stresses = [np.zeros(3)]
+    problem.set_nr_criterion("Force", tol=TOLERANCE, max_subiter=100)
+    return grid, assembly, problem
+
+
+def with_fedoo() -> Any:
+    grid, assembly, problem = fedoo_problem()
+    stresses = [0 * case.path[0]]
 
     steps = len(case.path) - 1
 
@@ -63,13 +72,20 @@ def with_fedoo() -> Any:
         )
 
     def record(_: Any) -> None:
-        stress = np.asarray(assembly.sv["Stress"].asarray())[[0, 1, 3]]
+        stress = np.asarray(assembly.sv["Stress"].asarray())[range(6) if SOLID else [0, 1, 3]]
         stresses.append(np.array([grid.integrate_field(part, "GaussPoint") for part in stress]))
 
-    xx, yy, shear = case.path.T[:, :, None]
-    for name, values in (("DispX", xx * x + shear / 2 * y), ("DispY", shear / 2 * x + yy * y)):
-        condition = problem.bc.add("Dirichlet", outer, name, np.ones(len(outer)))
-        condition.get_value = along_path(values)
+    if SOLID:
+        problem.bc.add(fedoo.constraint.PeriodicBC("small_strain", dim=3))
+        problem.bc.add("Dirichlet", [int(grid.nearest_node([0.5] * 3))], "Disp", 0)
+        for key, values in zip(("xx", "yy", "zz", "xy", "xz", "yz"), case.path.T, strict=True):
+            problem.bc.add("Dirichlet", f"E_{key}", 1.0).get_value = along_path(values)
+    else:
+        outer = np.flatnonzero((np.abs(mesh.points - 0.5) > 0.5 - 1e-9).any(axis=1))
+        (x, y), (xx, yy, shear) = mesh.points[outer].T, case.path.T[:, :, None]
+        for key, values in (("DispX", xx * x + shear / 2 * y), ("DispY", shear / 2 * x + yy * y)):
+            condition = problem.bc.add("Dirichlet", outer, key, np.ones(len(outer)))
+            condition.get_value = along_path(values)
     problem.nlsolve(
         dt=1 / steps,
         tmax=1,
@@ -88,16 +104,18 @@ solvers = {
     "fe2 compiled, 1e-8": lambda: with_fe2("compiled", 1e-8),
     "fe2 distributed, 1e-8": lambda: with_fe2("distributed", 1e-8),
 }
-errors = {
-    name: np.linalg.norm(solve() - expected) / np.linalg.norm(expected)
-    for name, solve in solvers.items()
-}
-rounds = [{name: seconds(solve) for name, solve in solvers.items()} for _ in range(5)]
-best = {name: min(times[name] for times in rounds) for name in solvers}
+errors, best = {}, {}
+for label, solve in solvers.items():
+    answers: list[Any] = []
+    repeats = 5 if not SOLID else 1 if solve is with_fedoo else 2
+    best[label] = seconds(lambda: answers.append(solve()), repeats)  # noqa: B023
+    errors[label] = np.linalg.norm(answers[0] - expected) / np.linalg.norm(expected)
 print(f"{'solver, tolerance':24}{'seconds':>9}{'error':>10}{'x fedoo':>9}")
 for name, time in best.items():
     print(f"{name:24}{time:9.3f}{errors[name]:10.1e}{best['fedoo, 1e-3'] / time:9.1f}")
 
+if SOLID:
+    sys.exit()
 profile = cProfile.Profile()
 profile.runcall(lambda: [with_fe2("compiled") for _ in range(10)])
 stats: Any = pstats.Stats(profile)
@@ -109,10 +127,10 @@ for label, keys in {
     "set-up: mesh checks, ordering, condensation": [
         "mesh.py:__init__",
         "cell.py:__init__",
-        "compiled.py:__init__",
+        "plane.py:__init__",
     ],
-    "assembly and factorisation": ["compiled.py:factorize"],
-    "strains, return map and forces": ["compiled.py:evaluate"],
-    "triangular solves": ["compiled.py:solve"],
+    "assembly and factorisation": ["plane.py:factorize"],
+    "strains, return map and forces": ["plane.py:evaluate"],
+    "triangular solves": ["plane.py:solve"],
 }.items():
     print(f"{sum(spent[key] for key in keys) / stats.total_tt:6.0%}  {label}")

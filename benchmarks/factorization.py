@@ -1,4 +1,5 @@
-"""fe2's own Cholesky kernel beside the libraries', on the whole matrix of speed.toml.
+"""fe2's own Cholesky kernel beside the libraries', on the matrix of speed.toml, or with the
+argument `sphere` on that solid's.
 
 Nothing is condensed here, and every solver reuses its ordering and symbolic factor.
 """
@@ -6,27 +7,28 @@ Nothing is condensed here, and every solver reuses its ordering and symbolic fac
 from common import CASES, seconds
 
 # isort: split
+import sys
 from typing import Any
 
 import numpy as np
 import pypardiso
-from scipy.sparse import coo_array, csr_matrix, triu
+from scipy.sparse import csr_matrix, diags_array, kron, triu
 
 import fe2
-from fe2._fem.forms import Forms
+from fe2._fem.assembler import follow
+from fe2._fem.strains import strain_operator
 from fe2._runtime.fenics import PETSc
 
-case: Any = fe2.load_case(CASES / "speed.toml")
-mesh, law = case.material.mesh, case.material.phases["inclusion"]
-cell = fe2.Cell(mesh, dict.fromkeys(mesh.regions, law))
-own = cell._problem.system
+SOLID = sys.argv[1:] == ["sphere"]
+REPEATS = 3 if SOLID else 50
+real: Any = fe2.load_case(CASES / ("sphere.toml" if SOLID else "speed.toml")).material
+mesh, law = real.mesh, real.phases["matrix" if SOLID else "inclusion"]
+cell = fe2.Cell(mesh, dict.fromkeys(mesh.regions, law), boundary=real.boundary)
+own, d, free = cell._problem.system, mesh.dimension, cell._free_node[:, None]
 
-forms = Forms(mesh.points, mesh.elements[0])
-values = forms.stiffness(np.tile(law.elastic_stiffness, (len(mesh._weights), 1, 1)))
-free = np.repeat(cell._free_node >= 0, 2)
-rows, columns = forms.pattern()
-places = (2 * rows[:, None] + [0, 0, 1, 1]).ravel(), (2 * columns[:, None] + [0, 1, 0, 1]).ravel()
-stiffness = csr_matrix(coo_array((values, places)))[free][:, free]
+strains = strain_operator(mesh) @ follow(np.where(free < 0, -1, d * free + np.arange(d)), None)
+moduli = kron(diags_array(mesh._weights), csr_matrix(law.elastic_stiffness))
+stiffness = csr_matrix(strains.T @ moduli @ strains).sorted_indices()
 
 
 def with_petsc(package: str, ordering: str | None) -> float:
@@ -49,7 +51,7 @@ def with_petsc(package: str, ordering: str | None) -> float:
         matrix.scale(1.001)
         factor.setUp()
 
-    return seconds(again, 50)
+    return seconds(again, REPEATS)
 
 
 def with_pardiso() -> float:
@@ -57,12 +59,12 @@ def with_pardiso() -> float:
     load = np.zeros((upper.shape[0], 1))
     solver.factorize(upper)
     solver.set_phase(22)
-    return seconds(lambda: solver._call_pardiso(upper, load), 50)
+    return seconds(lambda: solver._call_pardiso(upper, load), REPEATS)
 
 
 times = {
-    "fe2, assembly included": seconds(own.factorize, 50),
-    "PETSc": with_petsc("petsc", "qmd"),
+    "fe2, assembly included": seconds(own.factorize, REPEATS),
+    "PETSc": with_petsc("petsc", "nd" if SOLID else "qmd"),
     "MUMPS": with_petsc("mumps", None),
     "Pardiso": with_pardiso(),
 }

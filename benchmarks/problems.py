@@ -92,10 +92,10 @@ class Outcome(NamedTuple):
 def solved(**problem: Any) -> Outcome:
     advance, steps = StructureDriver.advance, dict[StructureDriver, list[Any]]()
 
-    def noting(driver: StructureDriver, factor: float) -> None:
+    def noting(driver: StructureDriver, factor: Any) -> None:
         advance(driver, factor)
         last = driver.committed
-        steps.setdefault(driver, []).append((last.stress, driver._displacement(last.x, factor)))
+        steps.setdefault(driver, []).append((last.stress, driver.displacement()))
 
     with mock.patch.object(StructureDriver, "advance", noting):
         result = fe2.solve_structure(**problem)

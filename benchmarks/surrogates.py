@@ -23,11 +23,11 @@ def solve(case: Any, **changes: Any) -> dict[str, Any]:
     stresses, travel, advance = [], [], StructureDriver.advance
     top = case.mesh.edges["top"].ravel()
 
-    def recording(driver: StructureDriver, factor: float) -> None:
+    def recording(driver: StructureDriver, factor: Any) -> None:
         advance(driver, factor)
         last = driver.committed
         stresses.append(last.stress * np.sqrt(driver._mesh._weights)[:, None])
-        travel.append(driver._displacement(last.x, factor)[top].mean(axis=0))
+        travel.append(driver.displacement()[top].mean(axis=0))
 
     StructureDriver.advance = recording  # type: ignore[assignment]
     try:

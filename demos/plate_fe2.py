@@ -6,7 +6,6 @@ mpirun -n 2 python demos/plate_fe2.py
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.patches import ConnectionPatch
 
 import fe2
 from fe2.plot import draw_points
@@ -21,19 +20,14 @@ result = case.solve(factors=case.factors[:9], output=output, overwrite=True, pro
 if fe2.world().rank == 0:
     figure = Figure(figsize=(11.5, 6.4), layout="constrained")
     axes = figure.subplot_mosaic("P2C;P1C;P0C", width_ratios=[1.35, 1, 1.3])
+    spots = result.summary["zoom_points"]
     draw_points(
-        axes["P"], case.mesh, result.fields.von_mises, title="plate: von Mises stress (GPa)"
+        axes["P"], case.mesh, result.fields.von_mises, "plate: von Mises stress (GPa)", marks=spots
     )
-    for index, (spot, fields) in enumerate(
-        zip(result.summary["zoom_points"], result.zooms, strict=True)
-    ):
-        zoom = axes[str(index)]
-        title = "cells: plastic strain" if index == 2 else ""
-        draw_points(zoom, case.material.mesh, fields.equivalent_plastic_strain, title=title)
+    for index, fields in enumerate(result.zooms):
+        zoom, title = axes[str(index)], f"cell {index + 1}: plastic strain"
+        draw_points(zoom, case.material.mesh, fields.equivalent_plastic_strain, title)
         zoom.set_axis_off()
-        axes["P"].plot(*spot, "o", color="tab:red")
-        link = ConnectionPatch(spot, (0, 0.5), axes["P"].transData, zoom.transData, color="tab:red")
-        figure.add_artist(link).set_in_layout(False)
     force = result.reactions["top"][:, 1]
     axes["C"].plot(0.2 * result.factors, force, "o-")
     axes["C"].set(

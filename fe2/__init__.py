@@ -13,14 +13,18 @@ if TYPE_CHECKING:
     from fe2._drivers.boundary import Boundary
     from fe2._drivers.loading import linear_path
     from fe2._files.swapping import load_reduced
-    from fe2._materials.elastic import Elastic
+    from fe2._materials.elastic import Elastic, Orthotropic
     from fe2._materials.j2 import J2
     from fe2._materials.material import Material, Response, State
+    from fe2._materials.orientation import turned
     from fe2._meshing.cells import layered_mesh, void_mesh
+    from fe2._meshing.images import image_mesh
     from fe2._meshing.mesh import Mesh
+    from fe2._meshing.packings import fibre_mesh, particle_mesh
     from fe2._meshing.reading import read_mesh
     from fe2._runs.case import PointCase, StructureCase, load_case
     from fe2._runs.point import PointResult, solve_point
+    from fe2._runs.properties import find_properties
     from fe2._runs.structure import StructureResult, solve_structure
     from fe2._runtime.errors import AccuracyWarning, ConvergenceError, InputError
     from fe2._runtime.mpi import world
@@ -33,10 +37,14 @@ else:
             "_drivers.boundary": ("Boundary",),
             "_drivers.loading": ("linear_path",),
             "_files.swapping": ("load_reduced",),
-            "_materials.elastic": ("Elastic",),
+            "_materials.elastic": ("Elastic", "Orthotropic"),
             "_materials.j2": ("J2",),
             "_materials.material": ("Material", "Response", "State"),
             "_meshing.cells": ("layered_mesh", "void_mesh"),
+            "_materials.orientation": ("turned",),
+            "_meshing.images": ("image_mesh",),
+            "_meshing.packings": ("fibre_mesh", "particle_mesh"),
+            "_runs.properties": ("find_properties",),
             "_meshing.mesh": ("Mesh",),
             "_meshing.reading": ("read_mesh",),
             "_runs.case": ("PointCase", "StructureCase", "load_case"),
@@ -58,19 +66,25 @@ __all__ = [
     "InputError",
     "Material",
     "Mesh",
+    "Orthotropic",
     "PointCase",
     "PointResult",
     "Response",
     "State",
     "StructureCase",
     "StructureResult",
+    "fibre_mesh",
+    "find_properties",
+    "image_mesh",
     "layered_mesh",
     "linear_path",
     "load_case",
     "load_reduced",
+    "particle_mesh",
     "read_mesh",
     "solve_point",
     "solve_structure",
+    "turned",
     "void_mesh",
     "world",
 ]

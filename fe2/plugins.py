@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from fe2._accuracy.matching import differences
     from fe2._cli.printing import print_table, print_text
     from fe2._files.tables import read_tables
+    from fe2._materials.orientation import unturned
     from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
     from fe2._pictures.figures import save_figure
     from fe2._runs.paths import solve_reduced
@@ -30,6 +31,7 @@ else:
             "_cli.printing": ("print_table", "print_text"),
             "_pictures.figures": ("save_figure",),
             "_files.tables": ("read_tables",),
+            "_materials.orientation": ("unturned",),
             "_materials.voigt": ("STRAIN_NAMES", "STRESS_NAMES"),
             "_runs.paths": ("solve_reduced",),
             "_runtime.archive": ("Format",),
@@ -78,6 +80,7 @@ __all__ = [
     "say",
     "solve_reduced",
     "together",
+    "unturned",
     "versions",
     "write_report",
 ]

@@ -169,15 +169,6 @@ def test_linear_conditions_are_never_softer_than_periodic_ones(seed):
     assert np.linalg.eigvalsh(linear - periodic).min() > 0
 
 
-def test_unmatched_edges_are_located():
-    mesh = grid(2, 2)
-    mesh.points[7, 1] = 0.4
-    with pytest.raises(
-        fe2.InputError, match=r"\(0, 0.5\) on the left edge has no partner on the right"
-    ):
-        fe2.Cell(mesh, {"all": fe2.J2(**STEEL)}, boundary="periodic")
-
-
 def test_mixed_control_of_a_cell_replays_under_strain_control():
     cell = coarse_cell(boundary="periodic")
     pulled = fe2.solve_point(

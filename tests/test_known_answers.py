@@ -40,6 +40,12 @@ def test_structure(tmp_path, name, allowed, ranks):
     assert summary(tmp_path)["cell_factorizations"] <= 22_000
 
 
+def test_a_ring_under_pressure_until_it_collapses(cli, tmp_path):
+    assert cli("run", CASES / "ring.toml", "-o", tmp_path).code == 1
+    assert read_csv(tmp_path / "probes.csv")["inside_ux"][1] == pytest.approx(9.9873e-4, rel=1e-3)
+    assert 220 * summary(tmp_path)["carried_factor"] == pytest.approx(192.09, rel=0.01)
+
+
 def test_bracket():
     found = fe2.load_case(CASES / "bracket.toml").solve().reactions["tip"]
     expected = read_csv(CASES / "bracket.expected.csv")

@@ -72,6 +72,9 @@ class Approximation(Material):
     def _cell(self) -> Any:
         return self.reference and self.reference._cell
 
+    def _variables(self, state: State) -> State:
+        return {}
+
     def _create_points(self, count: int, tolerance: float, nested: bool) -> Points:
         return _TrialPoints(self, count)
 

@@ -17,6 +17,8 @@ from fe2._runtime.arrays import Floats, Indices
 _MARGIN, _SMALL_SAMPLE = 2.0, 5.0
 # Where cells hardly harden, a misfit moves the strains, and the stress field's error can exceed it.
 _REDISTRIBUTION = 1.25
+# Under load control, a model that is too stiff also understates the rates that its error goes by.
+_SOFTENING = 2.0
 
 
 class Curve(NamedTuple):
@@ -83,7 +85,7 @@ def tolerable_misfit(history: History, stiffness: Floats, curve: Curve) -> float
     share = (_doubt(history, stiffness) ** 2 @ history.weight).sum() / (
         (stress @ history.weight).sum() or 1
     )
-    return 1 / max(np.sqrt(share), 0.3 * curve.amplification(history), 0.3)
+    return 1 / max(np.sqrt(share), 0.4 * curve.amplification(history), 0.3)
 
 
 def draw_unseen(
@@ -112,6 +114,8 @@ def estimate(evidence: Sequence[Evidence], curve: Curve) -> Estimate:
         rates = curve.rates(history.strain)[:, points]
         total, margin = _total((misfit[1:] * rates).sum(axis=2) * share)
         change, doubt = change + total, np.hypot(doubt, margin)
+    if curve.loaded.any():
+        change, doubt = _SOFTENING * change, _SOFTENING * doubt
     return Estimate(
         material,
         max(_REDISTRIBUTION * material, curve.relative(np.abs(change))),

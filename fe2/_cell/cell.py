@@ -56,12 +56,12 @@ class Cell(Material):
         self.hypothesis = check_materials(mesh, self.phases.values())
         self.symmetric = all(phase.symmetric for phase in self.phases.values())
         self._frame = find_frame(mesh)
-        self._free_node = number_nodes(mesh, self._frame, boundary)
+        self._free_node, self._ties = number_nodes(mesh, self._frame, boundary, self._phase_of)
         obstacle = (
             "phases with symmetric tangents"
-            if not self.symmetric
-            else "a mesh without constraints between nodes"
-            if mesh._ties is not None
+            if not all(phase._nearly_symmetric for phase in self.phases.values())
+            else "a mesh without constraints between nodes, whose periodic faces match"
+            if self._ties is not None
             else None
         )
         if backend == "auto":
@@ -80,7 +80,7 @@ class Cell(Material):
             plain = self.mesh.dimension == 2 and not self.mesh._bbar
             system = (PlaneSystem if plain else FrontalSystem)(*definition)
         else:
-            system = DistributedSystem(*definition, self._comm)
+            system = DistributedSystem(*definition, self._ties, self._comm)
         softest = min(np.abs(phase.elastic_stiffness).max() for phase in self.phases.values())
         if self._stiffest > _LARGEST_CONTRAST * softest:
             warn(
@@ -137,6 +137,9 @@ class Cell(Material):
     @property
     def _cell(self) -> "Cell":
         return self
+
+    def _variables(self, state: State) -> State:
+        return {}
 
     def _plastic_strain(self, state: State, count: int) -> Floats:
         """The average over the cell."""

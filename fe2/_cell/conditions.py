@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array
 
-from fe2._meshing.checks import FACE_TOLERANCE, FACES, on_box_faces, place
+from fe2._cell.mortar import following
+from fe2._meshing.checks import FACE_TOLERANCE, FACES, on_box_faces
 from fe2._meshing.geometry import side_integrals
 from fe2._meshing.mesh import Mesh
 from fe2._meshing.topology import Sides, components
@@ -28,6 +30,10 @@ def _sides_on(mesh: Mesh, face: Mask) -> Sides:
 
 def find_frame(mesh: Mesh) -> Frame:
     """Voids may reach the faces, but the outline must be the box's apart from them."""
+    if (box := mesh._extras.box) is not None:
+        return Frame(
+            0 * box, box, np.array([mesh.points == 0, mesh.points == box]).transpose(2, 0, 1)
+        )
     faces, extent = on_box_faces(mesh.points), np.ptp(mesh.points, axis=0)
     shape = "a rectangle along x and y" if mesh.dimension == 2 else "a box along x, y and z"
     for axis, names in enumerate(FACES[: mesh.dimension]):
@@ -49,30 +55,31 @@ def find_frame(mesh: Mesh) -> Frame:
     return Frame(mesh.points.min(axis=0), extent, faces)
 
 
-def periodic_pairs(mesh: Mesh, frame: Frame) -> Indices:
-    """Rows of a node and its image on the opposite face."""
+def periodic_pairs(mesh: Mesh, frame: Frame, axis: int) -> Indices | None:
+    """Rows of a node and its image on the opposite face; None if some node has none.
+
+    In a picture, that is a node opposite a void, and it stays free.
+    """
     from scipy.spatial import KDTree  # slow to load
 
-    pairs = []
-    for axis, names in enumerate(FACES[: mesh.dimension]):
-        across = np.delete((mesh.points - frame.origin) / frame.extent, axis, axis=1)
-        nodes = [np.flatnonzero(face) for face in frame.faces[axis]]
-        nodes = [own[np.lexsort(across[own].T)] for own in nodes]
-        # The two flanks of a crack have nodes at one place. Their sides tell them apart.
-        flank = [_flanks(_sides_on(mesh, face), across) for face in frame.faces[axis]]
-        for side in (0, 1):
-            own, others = nodes[side], nodes[1 - side]
-            distance, near = KDTree(across[others]).query(across[own], k=4, p=np.inf)
-            for lone in own[distance[:, 0] > FACE_TOLERANCE][:1]:
-                raise InputError(
-                    f"the mesh is not periodic: the node at {place(mesh.points[lone])} on the "
-                    f"{names[side]} {'edge' if mesh.dimension == 2 else 'face'} has no partner on "
-                    f"the {names[1 - side]} one"
-                )
-            candidates = others[near.clip(max=len(others) - 1)]
-            likeness = (flank[1 - side][candidates] * flank[side][own, None]).sum(axis=2)
-            likeness[distance > 2 * distance[:, :1] + 1e-9] = -np.inf
-            pairs.append(np.column_stack([own, candidates[range(len(own)), likeness.argmax(1)]]))
+    across, pairs = np.delete((mesh.points - frame.origin) / frame.extent, axis, axis=1), []
+    nodes = [np.flatnonzero(face) for face in frame.faces[axis]]
+    nodes = [own[np.lexsort(across[own].T)] for own in nodes]
+    if not all(map(len, nodes)):
+        raise InputError(f"nothing joins the cell across {'xyz'[axis]}: one side is all void")
+    # The two flanks of a crack have nodes at one place. Their sides tell them apart.
+    flank = [_flanks(_sides_on(mesh, face), across) for face in frame.faces[axis]]
+    for side in (0, 1):
+        own, others = nodes[side], nodes[1 - side]
+        distance, near = KDTree(across[others]).query(across[own], k=4, p=np.inf)
+        matched = distance[:, 0] <= FACE_TOLERANCE
+        if not matched.all() and mesh._extras.box is None:
+            return None
+        candidates = others[near.clip(max=len(others) - 1)]
+        likeness = (flank[1 - side][candidates] * flank[side][own, None]).sum(axis=2)
+        likeness[distance > 2 * distance[:, :1] + 1e-9] = -np.inf
+        images = candidates[range(len(own)), likeness.argmax(1)]
+        pairs.append(np.column_stack([own, images])[matched])
     return np.concatenate(pairs)
 
 
@@ -83,17 +90,44 @@ def _flanks(sides: Sides, across: Floats) -> Floats:
     return toward / (np.linalg.norm(toward, axis=1, keepdims=True) + 1e-12)
 
 
-def number_nodes(mesh: Mesh, frame: Frame, boundary: str) -> Indices:
-    """Each node's number among the free ones, or -1. Periodic images share a number."""
+def number_nodes(
+    mesh: Mesh, frame: Frame, boundary: str, phase_of: Indices
+) -> tuple[Indices, csr_array | None]:
+    """Each node's number among the free ones, or -1, and any ties that give the others' values.
+
+    Periodic images share a number.
+    """
     label: Indices = np.arange(len(mesh.points))
-    held = frame.faces.any(axis=(0, 1))
+    held, ties = frame.faces.any(axis=(0, 1)), mesh._ties
     if boundary == "periodic":
-        # Linking pairs joins the corners too. Holding one node stops rigid translation.
-        pairs = periodic_pairs(mesh, frame)
-        first, second = pairs[~np.isin(pairs, mesh._tied_nodes).any(axis=1)].T
-        label = components(first, second, len(mesh.points))
-        held = label == label[first[0]]
+        found = [periodic_pairs(mesh, frame, axis) for axis in range(mesh.dimension)]
+        if any(pairs is None for pairs in found):
+            held, ties = _tied_across(mesh, frame, phase_of)
+            held[np.flatnonzero(~held)[0]] = True
+        else:
+            # Linking pairs joins the corners too. Holding one node stops rigid translation.
+            pairs = np.concatenate([own for own in found if own is not None])
+            first, second = pairs[~np.isin(pairs, mesh._tied_nodes).any(axis=1)].T
+            label = components(first, second, len(mesh.points))
+            held = label == label[first[0]]
     held[mesh._tied_nodes] = True
     number = np.full(len(label), -1)
     number[~held] = np.unique(label[~held], return_inverse=True)[1]
-    return number
+    return number, ties
+
+
+def _tied_across(mesh: Mesh, frame: Frame, phase_of: Indices) -> tuple[Mask, csr_array]:
+    """The nodes that follow others, and the matrix that gives all nodes' values from the rest."""
+    count, on_rim = len(mesh.points), frame.faces.any(axis=1).sum(axis=0) > 1
+    tied = np.isin(np.arange(count), mesh._tied_nodes)
+    ties = csr_array((count, count)) if mesh._ties is None else diags_array(1.0 * tied) @ mesh._ties
+    for axis, names in enumerate(FACES[: mesh.dimension]):
+        faces = [_sides_on(mesh, face) for face in frame.faces[axis]]
+        nodes, rows = following(mesh.points, axis, faces, on_rim, phase_of, names)
+        new = np.flatnonzero(~tied[nodes])
+        ties = ties + csr_array((np.ones(len(new)), (nodes[new], new)), (count, len(nodes))) @ rows
+        tied[nodes] = True
+    ties = ties + diags_array(1.0 * ~tied)
+    for _ in range(3):  # a node that is followed may follow in turn
+        ties = ties @ ties
+    return tied, csr_array(ties)

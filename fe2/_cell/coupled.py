@@ -81,7 +81,7 @@ class CoupledCells(NestedCells):
             return outcome.x
         new["guess/yielding"][i] = True
         if outdated:  # also for a cell that was in balance at once, as a uniform one always is
-            self._tangent[i], modes[:] = problem.linearization or problem.linearize()
+            self._tangent[i], modes[:] = problem.linearization or problem.linearize(exact=False)
             self._linearized_at[i] = strain
         self._stress[i] = problem.balanced_stress(modes)
         return outcome.x

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from fe2._cell.system import SOLID_PATIENCE, Part
+from fe2._cell.system import SOLID_PATIENCE, Part, linear_stresses
 from fe2._fem.assembler import Assembler, follow
 from fe2._materials.calling import respond
 from fe2._materials.material import Material, State
@@ -19,18 +20,24 @@ _MULTIGRID_PATIENCE = 4
 
 
 class DistributedSystem:
+    symmetrizes = False
+
     def __init__(
         self,
         mesh: Mesh,
         phases: Mapping[str, Material],
         phase_of: Indices,
         free_node: Indices,
+        ties: csr_array | None,
         comm: Comm,
     ) -> None:
         d, size = mesh.dimension, COMPONENTS[mesh.dimension]
         unknown = np.where(free_node[:, None] < 0, -1, d * free_node[:, None] + np.arange(d))
         self._symmetric = all(material.symmetric for material in phases.values())
-        self._assembler = Assembler(mesh, follow(unknown, mesh._ties), self._symmetric, comm)
+        linear = all(material._is_linear for material in phases.values())
+        self._assembler = Assembler(
+            mesh, follow(unknown, ties), self._symmetric, comm, linear=linear
+        )
         self.size, self.numbering = self._assembler.size, unknown
         self.patience = (
             _MULTIGRID_PATIENCE if self._assembler.iterates else SOLID_PATIENCE * (d == 3)
@@ -64,6 +71,10 @@ class DistributedSystem:
         assembler = self._assembler
         integral = summed(assembler.comm, self._weights @ stress)
         return assembler.reduce(assembler.forces(stress)), integral
+
+    def product(self, strain: Floats, x: Floats) -> tuple[Floats, Floats]:
+        local = strain + self._assembler.strain(self._assembler.spread(x))
+        return self._integrate(*linear_stresses([self._tangent], [local]))
 
     def factorize(self) -> None:
         self._assembler.factorize(self._tangent)

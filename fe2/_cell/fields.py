@@ -27,13 +27,46 @@ class Fields(NamedTuple):
     weight: Floats
 
 
-def point_scalars(material: Material, stress: Floats, state: State) -> Floats:
-    """The von Mises stress and the equivalent plastic strain [points, 2]."""
+class DetailedFields(Fields):
+    """`further` has `sig_zz`, and the laws' own variables with NaN where a law lacks one."""
+
+    further: State
+
+
+def point_values(material: Material, stress: Floats, state: State) -> State:
+    """What is shown of points, by name."""
     whole = stress
     if material._components == 3:
         whole = np.zeros((len(stress), 6))
         whole[:, IN_PLANE], whole[:, 2] = stress, material._stress_out_of_plane(stress, state)
-    return np.column_stack([von_mises(whole), material._plastic_strain(state, len(stress))])
+    plastic = material._plastic_strain(state, len(stress))
+    own = {
+        "von_mises": von_mises(whole),
+        "equivalent_plastic_strain": plastic,
+        "sig_zz": whole[:, 2],
+    }
+    taken = ("von_mises", "sig_zz", "strain", "stress", "stress_tensor", "region")
+    variables = material._variables(state).items()
+    return {f"state_{k}" if k in taken else k: v for k, v in variables} | own
+
+
+def gather_fields(
+    mesh: Mesh,
+    displacement: Floats,
+    strain: Floats,
+    stress: Floats,
+    pieces: list[tuple[Indices, State]],
+) -> DetailedFields:
+    """`pieces` are points with their `point_values`."""
+    names = sorted({name for _, piece in pieces for name in piece})
+    values: State = {name: np.full(len(strain), np.nan) for name in names}
+    for points, piece in pieces:
+        for name, own in piece.items():
+            values[name][points] = own
+    common = values.pop("von_mises"), values.pop("equivalent_plastic_strain")
+    fields = DetailedFields(displacement, strain, stress, *common, mesh._weights)
+    fields.further = values
+    return fields
 
 
 def point_strains(mesh: Mesh, displacement: Floats) -> Floats:
@@ -57,7 +90,7 @@ def local_fields(
 ) -> Fields:
     """`pieces` are (phase, points, their state), from all ranks. Elastic phases need none."""
     strain = point_strains(mesh, displacement)
-    stress, scalars = np.empty_like(strain), np.empty((len(strain), 2))
+    stress, shown = np.empty_like(strain), []
     for index, (name, material) in enumerate(phases.items()):
         points = np.flatnonzero(phase_of[mesh._point_elements] == index)
         state = material.initial_state(len(points))
@@ -65,5 +98,5 @@ def local_fields(
             for key in state if phase == name else ():
                 state[key][np.searchsorted(points, held)] = piece[key]
         stress[points] = respond(material, strain[points], state)[0]
-        scalars[points] = point_scalars(material, stress[points], state)
-    return Fields(displacement, strain, stress, scalars[:, 0], scalars[:, 1], mesh._weights)
+        shown.append((points, point_values(material, stress[points], state)))
+    return gather_fields(mesh, displacement, strain, stress, shown)

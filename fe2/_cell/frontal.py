@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.sparse import csr_array
 
-from fe2._cell.system import SOLID_PATIENCE, Part
+from fe2._cell.system import SOLID_PATIENCE, Part, by_kind, linear_stresses
 from fe2._fem.assembler import follow
 from fe2._fem.frontal import FrontalFactor
 from fe2._fem.strains import element_operators, strain_operator
@@ -19,6 +19,8 @@ _PIVOT_FLOOR = 1e-13  # perfect plasticity has mechanisms
 
 
 class FrontalSystem:
+    symmetrizes = True
+
     def __init__(
         self, mesh: Mesh, phases: Mapping[str, Material], phase_of: Indices, free_node: Indices
     ) -> None:
@@ -65,13 +67,20 @@ class FrontalSystem:
     ) -> tuple[Floats, Floats, list[State]]:
         materials = [part.material for part in self.parts]
         answers = map(respond, materials, self._strains(strain, x), states)
-        self.stresses, self._tangents, new_states = map(list, zip(*answers, strict=True))
-        stress = self._by_point(self.stresses)
-        force = (self._weights[:, None] * stress).ravel() @ self._operator
-        return force, self._weights @ stress, new_states
+        self.stresses, self._tangents, new_states = by_kind(answers)
+        return *self._integrate(self.stresses), new_states
+
+    def product(self, strain: Floats, x: Floats) -> tuple[Floats, Floats]:
+        return self._integrate(linear_stresses(self._tangents, self._strains(strain, x)))
+
+    def _integrate(self, stresses: list[Floats]) -> tuple[Floats, Floats]:
+        stress = self._by_point(stresses)
+        return (self._weights[:, None] * stress).ravel() @ self._operator, self._weights @ stress
 
     def factorize(self) -> None:
         values, tangent, start = self._factor.values, self._by_point(self._tangents), 0
+        if not all(part.material.symmetric for part in self.parts):
+            tangent = (tangent + tangent.mT) / 2
         values[:] = 0
         for operator, weight, position in self._blocks:
             own = tangent[start : (start := start + weight.size)].reshape(*operator.shape[:3], -1)

@@ -9,11 +9,10 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.sparse import csr_array
 
-from fe2._cell.system import Part
+from fe2._cell.system import Part, by_kind, linear_stresses
 from fe2._fem import assembly, cholesky, substitution
 from fe2._fem.symbolic import analyse, minimum_degree
 from fe2._materials.calling import respond
-from fe2._materials.elastic import Elastic
 from fe2._materials.material import Material, State
 from fe2._meshing.mesh import Mesh
 from fe2._meshing.topology import components
@@ -28,13 +27,15 @@ class PlaneSystem:
     """Vectors are in slot order. Inside, they have five more entries: two that take the forces on
     held nodes, then three for the macro strain or the stress integral."""
 
-    patience = 0
+    patience, symmetrizes = 0, True
 
     def __init__(
         self, mesh: Mesh, phases: Mapping[str, Material], phase_of: Indices, free_node: Indices
     ) -> None:
         materials = list(phases.values())
-        elastic = np.array([type(material) is Elastic for material in materials])[phase_of]
+        elastic = np.array([material._is_linear and material.symmetric for material in materials])[
+            phase_of
+        ]
         condensed, graph, order, inner = _plan(mesh, free_node, elastic)
         self._layout, slots, self._first = analyse(graph, order, inner)
         self._last, total = len(self._layout.first_slot) - 1, self._layout.first_slot[-1]
@@ -97,26 +98,34 @@ class PlaneSystem:
     def evaluate(
         self, strain: Floats, x: Floats, states: list[State]
     ) -> tuple[Floats, Floats, list[State]]:
+        answers = map(
+            respond, [part.material for part in self.parts], self._strains(strain, x), states
+        )
+        self.stresses, self._tangents, new_states = by_kind(answers)
+        return *self._integrate(strain, x, self.stresses), new_states
+
+    def product(self, strain: Floats, x: Floats) -> tuple[Floats, Floats]:
+        return self._integrate(strain, x, linear_stresses(self._tangents, self._strains(strain, x)))
+
+    def _strains(self, strain: Floats, x: Floats) -> list[Floats]:
         self._x[self._start : -5] = x
+        return [assembly.strains(g.gradient, g.unknown, self._x, strain) for g in self._groups]
+
+    def _integrate(
+        self, strain: Floats, x: Floats, stresses: list[Floats]
+    ) -> tuple[Floats, Floats]:
         force = np.zeros(self._length)
         assembly.add_macro_terms(self._columns, strain, x, force)
         assembly.add_product(*self._blocks, self._x, force)
-        self._tangents, self.stresses, new_states = [], [], []
-        for part, group, state in zip(self.parts, self._groups, states, strict=True):
-            local = assembly.strains(group.gradient, group.unknown, self._x, strain)
-            stress, tangent, new_state = respond(part.material, local, state)
+        for group, stress in zip(self._groups, stresses, strict=True):
             assembly.add_forces(group.gradient, group.weight, group.unknown, stress, force)
-            self._tangents.append(tangent)
-            self.stresses.append(stress)
-            new_states.append(new_state)
-        return force[self._start : -5], force[-3:], new_states
+        return force[self._start : -5], force[-3:]
 
     def factorize(self) -> None:
         self._changing[:] = self._constant
-        for group, tangent in zip(self._groups, self._tangents, strict=True):
-            assembly.add_stiffness(
-                group.gradient, group.weight, group.position, tangent, self._factor
-            )
+        for part, group, tangent in zip(self.parts, self._groups, self._tangents, strict=True):
+            own = tangent if part.material.symmetric else (tangent + tangent.mT) / 2
+            assembly.add_stiffness(group.gradient, group.weight, group.position, own, self._factor)
         cholesky.factorize(self._layout, self._factor, self._first, self._last, self._floor)
 
     def solve(self, load: Floats) -> Floats:
@@ -138,13 +147,8 @@ class PlaneSystem:
         return schur, np.negative(free.T[:3], order="C"), free[:, 3].copy()
 
     def stays_elastic(self, strain: Floats, x: Floats, states: list[State]) -> bool:
-        self._x[self._start : -5] = x
-        return all(
-            part.material._stays_elastic(
-                assembly.strains(group.gradient, group.unknown, self._x, strain), state
-            )
-            for part, group, state in zip(self.parts, self._groups, states, strict=True)
-        )
+        trials = zip(self.parts, self._strains(strain, x), states, strict=True)
+        return all(part.material._stays_elastic(own, state) for part, own, state in trials)
 
     def nodal(self, strain: Floats, x: Floats) -> Floats:
         full = np.concatenate([-strain @ self._inner_coupling, x, np.zeros(2)])

@@ -27,7 +27,8 @@ class CellProblem:
     """A Newton problem. After `evaluate`, `stress` and `states` belong to that trial."""
 
     def __init__(self, system: System, frame: Frame, material: Material) -> None:
-        self.system, self._symmetric = system, material.symmetric
+        self.system, self._reciprocal = system, material.symmetric or system.symmetrizes
+        self._roughly = system.symmetrizes and not material.symmetric
         self.components = material._components
         self._volume, dimension = float(frame.extent.prod()), len(frame.extent)
         side = self._volume ** (1 / dimension)
@@ -46,7 +47,7 @@ class CellProblem:
         )
         self.virgin = self._committed
         self.evaluate(np.zeros(system.size))
-        self.elastic = self.linearize()
+        self.elastic = self.linearize(exact=False)
 
     def load(
         self, strain: Floats, committed: list[State], peak: float, linearizing: bool = False
@@ -94,10 +95,27 @@ class CellProblem:
         self.linearization, solution = self._schur_complement(load)
         return solution
 
-    def linearize(self) -> Linearization:
-        """The exact tangent at the last evaluation."""
+    def linearize(self, exact: bool = True) -> Linearization:
+        """The tangent at the last evaluation."""
         self.factorize()
-        return self._schur_complement(np.zeros(self.system.size))[0]
+        found = self._schur_complement(np.zeros(self.system.size))[0]
+        return self._refined(found.modes) if self._roughly and exact else found
+
+    def _refined(self, modes: Floats) -> Linearization:
+        """By GMRES, with the factor of the symmetric part as its preconditioner."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        system, unit, columns = self.system, np.eye(self.components), []
+        stiffness = LinearOperator(
+            (system.size,) * 2,
+            lambda x: system.product(0 * unit[0], system.solve(x))[0],
+            dtype=float,
+        )
+        for strain, mode in zip(unit, modes, strict=True):
+            if (force := system.product(strain, mode)[0]).any():
+                mode -= system.solve(gmres(stiffness, force, rtol=1e-8, restart=60, maxiter=2)[0])
+            columns.append(system.product(strain, mode)[1])
+        return Linearization(np.transpose(columns) / self._volume, modes)
 
     def _schur_complement(self, load: Floats) -> tuple[Linearization, Floats]:
         """(K_ee - K_ex K_xx^-1 K_xe) / V, and the solution for `load`, which rides along.
@@ -109,7 +127,7 @@ class CellProblem:
 
     def balanced_stress(self, modes: Floats) -> Floats:
         """The stress once the remaining residual has relaxed, to first order, by reciprocity."""
-        return self.stress + (modes @ self.force) / self._volume if self._symmetric else self.stress
+        return self.stress + self._reciprocal * (modes @ self.force) / self._volume
 
     def stayed_elastic(self) -> bool:
         """Whether the last trial left every point's state as it was, on this rank."""

@@ -3,7 +3,10 @@
 The displacement is that of the macro strain plus a fluctuation x, which is the unknown.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from fe2._materials.material import Material, State
 from fe2._runtime.arrays import Floats, Indices
@@ -26,6 +29,8 @@ class System(Protocol):
     """Decides which entry of x belongs to which node."""
     patience: int
     """How many iterations an old factor is worth, where a new one costs far more."""
+    symmetrizes: bool
+    """Whether it factorises only the symmetric part of the stiffness."""
     parts: list[Part]
     stresses: list[Floats]
     """Of each part, at the last evaluation."""
@@ -34,6 +39,9 @@ class System(Protocol):
         self, strain: Floats, x: Floats, states: list[State]
     ) -> tuple[Floats, Floats, list[State]]:
         """The forces on x, the integral of the stress, and each part's new state."""
+
+    def product(self, strain: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """The change in those forces and that integral, to first order, for a change in both."""
 
     def factorize(self) -> None:
         """Assemble and factorise K_xx at the last evaluation."""
@@ -49,3 +57,12 @@ class System(Protocol):
 
     def nodal(self, strain: Floats, x: Floats) -> Floats:
         """The fluctuation at every node of the mesh."""
+
+
+def by_kind(answers: Iterable[tuple[Floats, Floats, State]]) -> list[list[Any]]:
+    """The parts' stresses, their tangents, and their states."""
+    return [list(kind) for kind in zip(*answers, strict=True)] or [[], [], []]
+
+
+def linear_stresses(tangents: list[Floats], strains: list[Floats]) -> list[Floats]:
+    return [np.einsum("pij,pj->pi", *pair) for pair in zip(tangents, strains, strict=True)]

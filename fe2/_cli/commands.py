@@ -89,13 +89,43 @@ def reduce(
     quiet: Quiet = False,
 ) -> None:
     """Store the reduced cells of a structure, for later runs with --surrogate."""
-    loaded, chosen = _structure(case, None), {} if accuracy is None else {"accuracy": accuracy}
+    loaded = _structure(case, None)
     with _naming(case):
-        found = loaded.reduce(output, overwrite=overwrite, progress=not quiet, **chosen)
+        found = loaded.reduce(output, overwrite=overwrite, progress=not quiet, accuracy=accuracy)
     print_text(
         f"{found['reduced']['modes']} modes and {found['reduced']['points']} points, within "
         f"{found['surrogate_error']:.2%} on this case. Use it with --surrogate {output}"
     )
+
+
+def properties(
+    case: Case,
+    output: OutputFolder = None,
+    region: Annotated[str | None, Option(help="Which material, if the case has several.")] = None,
+    plastic: Annotated[bool, Option(help="Also find the curves and the yield surface.")] = True,
+    accuracy: Accuracy = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Find a material's elastic constants and their bounds, its curves and its yield surface."""
+    from fe2._runs.case import load_material
+    from fe2._runs.refining import require_accuracy
+
+    require_accuracy(accuracy)
+    material, solver = load_material(case, region, fe2.world())
+    options: dict[str, Any] = {"output": output or Path("results", case.stem), "plastic": plastic}
+    # The paths are too few for a reduced cell to pay, so an accuracy only loosens the iteration.
+    if wanted := accuracy or solver.accuracy:
+        options["tolerance"] = max(1e-12, 0.03 * wanted)
+    elif "tolerance" in solver.model_fields_set:
+        options["tolerance"] = solver.tolerance
+    with _naming(case):
+        found = fe2.find_properties(material, overwrite=overwrite, progress=not quiet, **options)
+    if not quiet:
+        rows = {name: value for name, value in found.items() if isinstance(value, float)}
+        rows |= {f"yield {name}": value for name, value in found.get("yield_stress", {}).items()}
+        print_table(["property", "value"], rows.items())
+        print_text(f"Results: {options['output']}")
 
 
 def _structure(case: Path, surrogate: str | None) -> "fe2.StructureCase":
@@ -156,5 +186,5 @@ def _conclude(summary: dict[str, Any], folder: Path) -> None:
 
 
 def register(app: Typer) -> None:
-    for command in (point, run, reduce, mesh):
+    for command in (point, run, reduce, properties, mesh):
         app.command()(command)

@@ -4,100 +4,180 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fe2._meshing.checks import place
 from fe2._meshing.geometry import rigid_motions, side_integrals
 from fe2._meshing.mesh import Mesh
+from fe2._meshing.topology import Sides, corner_keys
 from fe2._runtime.arrays import Floats, Indices, finite_array
 from fe2._runtime.errors import InputError, blaming, require_number
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """Displacements `ux`, `uy` and `uz`, or a `traction` (force per area), on a named edge, face
-    or node set.
+    """A condition `on` a named edge, face or node set, or on the node nearest to the place `at`.
 
-    Each is multiplied by the load factor.
+    It has displacements `ux`, `uy` and `uz`, a `traction` (force per area), a `pressure` that
+    pushes into the body, or a total `force`. Each is multiplied by the load factor, or by its own
+    `factors`, which have one entry for each of the common ones.
     """
 
-    on: str
+    on: str | None = None
     _: KW_ONLY
     ux: float | None = None
     uy: float | None = None
     uz: float | None = None
     traction: Sequence[float] | None = None
+    pressure: float | None = None
+    force: Sequence[float] | None = None
+    at: Sequence[float] | None = None
+    factors: ArrayLike | None = None
+
+    @property
+    def name(self) -> str:
+        """Of its reactions."""
+        if (self.on is None) == (self.at is None):
+            raise InputError("boundary: give either `on`, a name, or `at`, a place")
+        if self.at is None:
+            return str(self.on)
+        return "_".join(["at", *(f"{x:g}" for x in finite_array("at", self.at))])
 
 
 class Conditions:
-    """`unknown`, `displacement` and `load` are [nodes, dimension], at load factor 1 and unit
-    thickness."""
+    """`unknown` is [nodes, dimension]. `displacement` and `load` have that for each load history,
+    at a factor of 1 and unit thickness. The common history is the first, then come the boundaries'
+    own."""
 
-    def __init__(self, mesh: Mesh, boundaries: Sequence[Boundary]) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        boundaries: Sequence[Boundary],
+        body_force: ArrayLike | None = None,
+        thickness: float = 1.0,
+    ) -> None:
         if mesh._why_loose:
             raise InputError(mesh._why_loose)
-        self._mesh, self.axes = mesh, "xyz"[: mesh.dimension]
-        self.names = list(dict.fromkeys(str(boundary.on) for boundary in boundaries))
-        self.displacement, self.load = np.zeros((2, *mesh.points.shape))
+        self._mesh, self.axes, self.thickness = mesh, "xyz"[: mesh.dimension], thickness
+        self.names = list(dict.fromkeys(boundary.name for boundary in boundaries))
+        own = np.array([boundary.factors is not None for boundary in boundaries], bool)
+        self.displacement, self.load = np.zeros((2, 1 + own.sum(), *mesh.points.shape))
         self._holds = np.zeros((len(self.names), *mesh.points.shape), bool)
-        self._applied = np.zeros((len(self.names), mesh.dimension))
-        for boundary in boundaries:
-            with blaming(f"boundary on '{boundary.on}'"):
-                self._add(boundary, self.names.index(str(boundary.on)))
+        self._applied = np.zeros((len(self.load), len(self.names), mesh.dimension))
+        self._shares = np.zeros((len(self.names), len(mesh.points)))
+        for boundary, history in zip(boundaries, own * own.cumsum(), strict=True):
+            with blaming(f"boundary on '{boundary.name}'"):
+                self._add(boundary, self.names.index(boundary.name), history)
+        if body_force is not None:
+            self.load[0] += np.outer(mesh._nodal_volumes, self._vector("body_force", body_force))
         self._holds[:, mesh._tied_nodes] = False
         self._holders = self._holds.sum(axis=0)
         free = self._holders == 0
         if mesh._ties is not None:
             free[mesh._tied_nodes] = False
-            self.displacement = mesh._ties @ self.displacement
+            self.displacement = np.array([mesh._ties @ own for own in self.displacement])
         self.unknown: Indices = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)
         self._check_supports()
 
-    def reactions(self, internal: Floats, factor: float) -> Floats:
-        """The force of each named boundary on the structure. Shared supports share it."""
-        support, ties = internal - factor * self.load, self._mesh._ties
-        support = (support if ties is None else ties.T @ support) / np.maximum(self._holders, 1)
-        return (
-            np.array([(support * held).sum(axis=0) for held in self._holds])
-            + factor * self._applied
-        )
+    def at_factors(self, factors: Floats) -> tuple[Floats, Floats]:
+        """The prescribed displacement and the load."""
+        return np.tensordot(factors, self.displacement, 1), np.tensordot(factors, self.load, 1)
 
-    def _add(self, boundary: Boundary, index: int) -> None:
+    def reactions(self, internal: Floats, factors: Floats) -> Floats:
+        """The force of each named boundary on the structure. Shared supports share it."""
+        support, ties = internal - self.at_factors(factors)[1], self._mesh._ties
+        support = (support if ties is None else ties.T @ support) / np.maximum(self._holders, 1)
+        held = np.array([(support * own).sum(axis=0) for own in self._holds])
+        return self.thickness * (held + np.tensordot(factors, self._applied, 1))
+
+    def travel(self, displacement: Floats) -> Floats:
+        """The mean displacement of each named boundary."""
+        return self._shares @ displacement
+
+    def _vector(self, key: str, value: ArrayLike) -> Floats:
+        vector = finite_array(key, value)
+        if len(vector) != len(self.axes):
+            letter = "" if key == "at" else "t" if key == "traction" else "f"
+            raise InputError(f"{key} must be [{', '.join(letter + axis for axis in self.axes)}]")
+        return vector
+
+    def _add(self, boundary: Boundary, index: int, history: int) -> None:
         mesh = self._mesh
-        nodes, sides = mesh._boundary(self.names[index])
+        if boundary.at is None:
+            nodes, sides = mesh._boundary(self.names[index])
+        else:
+            nodes, sides = self._nearest(boundary.at), mesh._outline.take(np.zeros(0, np.int64))
         if not len(nodes):
             raise InputError("it has no node of the mesh")
         given = {"ux": boundary.ux, "uy": boundary.uy, "uz": boundary.uz}
         if boundary.uz is not None and mesh.dimension == 2:
             raise InputError("uz needs a solid mesh, and this one is plane")
-        if all(value is None for value in (*given.values(), boundary.traction)):
-            raise InputError(f"give {', '.join(f'u{axis}' for axis in self.axes)} or traction")
+        if all(
+            v is None
+            for v in (*given.values(), boundary.traction, boundary.pressure, boundary.force)
+        ):
+            keys = ", ".join(f"u{axis}" for axis in self.axes)
+            raise InputError(f"give {keys} or traction, pressure or force")
         for axis, (key, value) in enumerate(given.items()):
-            if value is None:
-                continue
-            differs = self.displacement[nodes, axis] != require_number(key, value)
-            for other, clash in np.argwhere(self._holds[:, nodes, axis] & differs)[:1]:
-                earlier = self.displacement[nodes[clash], axis]
-                raise InputError(
-                    f"{key} = {value:g} contradicts {key} = {earlier:g} "
-                    f"of '{self.names[other]}' at the node {place(mesh.points[nodes[clash]])}"
-                )
-            self._holds[index, nodes, axis], self.displacement[nodes, axis] = True, value
-        if boundary.traction is not None:
-            traction = finite_array("traction", boundary.traction)
-            if len(traction) != mesh.dimension:
-                raise InputError(f"traction must be [{', '.join(f't{a}' for a in self.axes)}]")
-            if not len(sides.nodes):
-                raise InputError("a traction needs an edge or a face, and these nodes form none")
-            areas = (
-                side_integrals(mesh.points, sides.nodes)[0] * mesh._thickness[sides.element, None]
-            )
-            forces = areas[..., None] * traction
-            np.add.at(self.load, sides.nodes, forces)
-            self._applied[index] += forces.sum(axis=(0, 1))
-        for axis in np.flatnonzero(self._applied[index] * self._holds[index].any(axis=0)).tolist():
+            if value is not None:
+                self._hold(index, history, nodes, axis, require_number(key, value))
+        self._load(boundary, index, history, nodes, sides)
+        pushed = np.abs(self._applied[:, index]).sum(axis=0) * (boundary.pressure is None)
+        for axis in np.flatnonzero(pushed * self._holds[index].any(axis=0)).tolist():
             raise InputError(
                 f"a traction in {self.axes[axis]} contradicts u{self.axes[axis]} on the same edge"
             )
+
+    def _nearest(self, at: ArrayLike) -> Indices:
+        mesh, spot = self._mesh, self._vector("at", at)
+        distance = np.linalg.norm(mesh.points - spot, axis=1)
+        distance[mesh._tied_nodes] = np.inf
+        node = int(distance.argmin())
+        around = np.concatenate([b[(b == node).any(axis=1)].ravel() for b in mesh.elements])
+        if distance[node] > np.linalg.norm(mesh.points[around] - mesh.points[node], axis=1).max():
+            raise InputError(f"{place(spot)} is outside the structure")
+        return np.array([node])
+
+    def _hold(self, index: int, history: int, nodes: Indices, axis: int, value: float) -> None:
+        wanted = np.where(np.arange(len(self.load)) == history, value, 0)[:, None]
+        present, key = self.displacement[:, nodes, axis], f"u{self.axes[axis]}"
+        differs = (present != wanted).any(axis=0)
+        for other, clash in np.argwhere(self._holds[:, nodes, axis] & differs)[:1]:
+            raise InputError(
+                f"{key} = {value:g} contradicts {key} = {present[:, clash].sum():g} of "
+                f"'{self.names[other]}' at the node {place(self._mesh.points[nodes[clash]])}"
+                + ", which has other factors"
+                * bool(present[:, clash].sum() == value)
+            )
+        self._holds[index, nodes, axis], self.displacement[history, nodes, axis] = True, value
+
+    def _load(
+        self, boundary: Boundary, index: int, history: int, nodes: Indices, sides: Sides
+    ) -> None:
+        mesh, forces = self._mesh, np.zeros(self._mesh.points.shape)
+        areas, normals = side_integrals(mesh.points, sides.nodes)
+        thickness = mesh._thickness[sides.element, None]
+        areas = np.bincount(sides.nodes.ravel(), (areas * thickness).ravel(), len(forces))
+        if not len(sides.nodes):
+            if boundary.traction is not None or boundary.pressure is not None:
+                raise InputError(
+                    "a traction needs an edge or a face, as does a pressure; these nodes form none"
+                )
+            areas = np.bincount(nodes, minlength=len(forces))
+        self._shares[index] = areas / areas.sum()
+        if boundary.traction is not None:
+            forces += np.outer(areas, self._vector("traction", boundary.traction))
+        if boundary.force is not None:
+            forces += np.outer(
+                self._shares[index], self._vector("force", boundary.force) / self.thickness
+            )
+        if boundary.pressure is not None:
+            if not np.isin(corner_keys(sides.corners), corner_keys(mesh._outline.corners)).all():
+                raise InputError("a pressure needs an outer surface, but this lies inside the body")
+            pressure = require_number("pressure", boundary.pressure)
+            np.add.at(forces, sides.nodes, -pressure * normals * thickness[..., None])
+        self.load[history] += forces
+        self._applied[history, index] += forces.sum(axis=0)
 
     def _check_supports(self) -> None:
         held = self._holders > 0

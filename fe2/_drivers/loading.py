@@ -19,7 +19,10 @@ def linear_path(points: ArrayLike, steps: int | Sequence[int]) -> Floats:
     """
     rows = np.asarray(points, dtype=object)
     flat = rows.ndim == 1 and rows.size and np.isscalar(rows[0])
-    corners = from_zero(finite_array("points", points, () if flat else (3, 6)))
+    return straight_legs(from_zero(finite_array("points", points, () if flat else (3, 6))), steps)
+
+
+def straight_legs(corners: Floats, steps: int | Sequence[int]) -> Floats:
     legs = len(corners) - 1
     counts = list(steps) if isinstance(steps, Sequence) else [steps] * legs
     if len(counts) != legs:
@@ -37,3 +40,19 @@ def from_zero(history: Floats) -> Floats:
     if not 2 <= len(history) <= MOST_STEPS + 1:
         raise InputError(f"a load history needs from 1 to {MOST_STEPS:,} steps after the start")
     return history
+
+
+def load_histories(common: ArrayLike, own: Sequence[tuple[str, ArrayLike]]) -> Floats:
+    """[rows, histories] from zero: the common factors, and those of the named boundaries."""
+    columns = [finite_array("factors", common)]
+    for name, factors in own:
+        columns.append(finite_array(f"the factors of '{name}'", factors))
+    if len(set(map(len, columns))) > 1:
+        columns = [from_zero(column) for column in columns]
+    for (name, _), column in zip(own, columns[1:], strict=True):
+        if len(column) != len(columns[0]):
+            raise InputError(
+                f"boundary on '{name}': give as many factors as the common loading has, "
+                f"{len(columns[0])} with the zero in front, not {len(column)}"
+            )
+    return from_zero(np.column_stack(columns))

@@ -1,4 +1,4 @@
-"""A structure under a load factor. It does not know what its materials are."""
+"""A structure under load factors, one for each history. It does not know what its materials are."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fe2._cell.fields import Fields, point_scalars
+from fe2._cell.fields import Fields, gather_fields, point_values
 from fe2._drivers.boundary import Conditions
 from fe2._drivers.spreading import SpreadPoints
 from fe2._fem.assembler import Assembler, follow
@@ -31,8 +31,8 @@ class Committed:
     forces: Floats
     stress: Floats
     peak_strain: Floats
-    factor: float = 0.0
-    factor_step: float = 0.0
+    factor: Floats
+    factor_step: Floats
     peak_force: float = 0.0
     # For each (sub)step. `answers` has the rows of a `Curve`.
     watched_strain: list[Floats] = field(default_factory=list)
@@ -71,27 +71,31 @@ class StructureDriver:
         with together(comm):
             stiffness = np.array([material.elastic_stiffness for material in materials])
         self._stiffness, self._size = stiffness, stiffness.shape[1]
-        self._leaping = False
+        self._leaping, unit = False, np.ones(len(conditions.load))
         self._solve_elastic(stiffness[self.region_of[self._assembler.points]])
         # Residuals cannot fall below the round-off of stiffness times displacement.
-        reach = np.linalg.norm(self._displacement(self._elastic_x, 1.0))
+        reach = np.linalg.norm(self._displacement(self._elastic_x.sum(axis=0), unit))
         spacing = mesh._weights.mean() ** ((mesh.dimension - 2) / mesh.dimension)
         stiffest = max(material._stiffest for material in materials)
         self._least_scale = float(1e-14 * stiffest * spacing * reach / tolerance)
         x, stress = np.zeros(self._assembler.size), np.zeros((len(self.region_of), self._size))
-        self.committed = Committed(x, x, np.zeros(mesh.points.shape), stress, stress)
+        self.committed = Committed(
+            x, x, np.zeros(mesh.points.shape), stress, stress, 0 * unit, 0 * unit
+        )
         self.watched: Indices = np.zeros(0, np.int64)
         self.iterations = self.cuts = 0
         self.residuals: list[float] = []
 
     def _solve_elastic(self, stiffness: Floats) -> None:
-        assembler, conditions = self._assembler, self._conditions
-        stress = np.einsum("pij,pj->pi", stiffness, assembler.strain(conditions.displacement))
+        assembler, conditions, answers = self._assembler, self._conditions, []
         assembler.factorize(stiffness)
-        self._elastic_x = self.solve(assembler.reduce(conditions.load - assembler.forces(stress)))
-        self.elastic_strain = self._strain_of(self._elastic_x, 1.0)
+        for displacement, load in zip(conditions.displacement, conditions.load, strict=True):
+            stress = np.einsum("pij,pj->pi", stiffness, assembler.strain(displacement))
+            answers.append(self.solve(assembler.reduce(load - assembler.forces(stress))))
+        self._elastic_x = np.array(answers)
+        self.elastic_strain = self._strain_of(self._elastic_x.sum(axis=0), np.ones(len(answers)))
 
-    def advance(self, factor: float) -> None:
+    def advance(self, factor: Floats) -> None:
         start = self.committed.factor
 
         def attempt(part: float, leaping: bool) -> None:
@@ -105,12 +109,14 @@ class StructureDriver:
             region.points.rollback()
         self.cuts += 1
 
-    def _step(self, factor: float) -> None:
+    def _step(self, factor: Floats) -> None:
         last, self._factor = self.committed, factor
         change = factor - last.factor
-        # Go on as in the last step, but start a reversal from the elastic response.
-        rate = last.x_step / last.factor_step if change * last.factor_step > 0 else self._elastic_x
-        start = last.x + change * (self._elastic_x if self._leaping else rate)
+        # Go on as in the last step, but start a reversal or another load from the elastic response.
+        shared = 0.0 if self._leaping else max(0.0, float(change @ last.factor_step))
+        share = shared and shared / float(last.factor_step @ last.factor_step)
+        start = last.x + share * last.x_step + (change - share * last.factor_step) @ self._elastic_x
+        self._load = self._conditions.at_factors(factor)[1]
         x, _, self.residuals = newton(self, start, self._tolerance, leaping=self._leaping)
         self.committed = Committed(
             x,
@@ -119,7 +125,7 @@ class StructureDriver:
             self._stress,
             np.maximum(last.peak_strain, np.abs(self._strain)),
             factor,
-            0.0 if self._leaping else change,
+            change * (not self._leaping),
             max(last.peak_force, float(np.linalg.norm(self._forces))),
             [*last.watched_strain, self._strain[self.watched]],
             [*last.watched_stress, self._stress[self.watched]],
@@ -129,10 +135,11 @@ class StructureDriver:
             region.points.commit()
             region.rebalance()
 
-    def _answer(self, x: Floats, change: float) -> Floats:
-        conditions = self._conditions
-        held = np.vdot(self._forces - self._factor * conditions.load, conditions.displacement)
-        return np.abs([change, held, np.vdot(conditions.load, self._displacement(x, self._factor))])
+    def _answer(self, x: Floats, change: Floats) -> Floats:
+        size = np.linalg.norm(change)
+        moving, loading = self._conditions.at_factors(change / (size or 1))
+        held = np.vdot(self._forces - self._load, moving)
+        return np.abs([size, held, np.vdot(loading, self._displacement(x, self._factor))])
 
     def evaluate(self, x: Floats) -> Residual:
         self._strain = self._strain_of(x, self._factor)
@@ -147,8 +154,8 @@ class StructureDriver:
                 shared[-1] += not region.points.settled
         self._stress = summed(self._comm, shared)[:-1]
         self._forces = self._agreed(self._assembler.forces(self._stress[self._assembler.points]))
-        vector = self._assembler.reduce(self._forces - self._factor * self._conditions.load)
-        floor = max(self.committed.peak_force, self._least_scale * abs(self._factor))
+        vector = self._assembler.reduce(self._forces - self._load)
+        floor = max(self.committed.peak_force, self._least_scale * np.abs(self._factor).max())
         return Residual(vector, max(floor, float(np.linalg.norm(self._forces))), not shared[-1, 0])
 
     def factorize(self) -> None:
@@ -167,18 +174,18 @@ class StructureDriver:
 
     def fields(self) -> Fields:
         """Of the last finished step, on every rank."""
-        last, scalars = self.committed, np.zeros((len(self.region_of), 2))
-        for region in self._busy_regions():
-            points = region.points
-            scalars[region.ids] = point_scalars(
-                points.material, last.stress[region.ids], points.state
-            )
-        von_mises, plastic = summed(self._comm, scalars).T
-        displacement, strain = (
-            self._displacement(last.x, last.factor),
-            self._strain_of(last.x, last.factor),
-        )
-        return Fields(displacement, strain, last.stress, von_mises, plastic, self._mesh._weights)
+        last = self.committed
+        pieces = [
+            (own.ids, point_values(own.points.material, last.stress[own.ids], own.points.state))
+            for own in self._busy_regions()
+        ]
+        if self._comm.size > 1:
+            pieces = [piece for theirs in self._comm.allgather(pieces) for piece in theirs]
+        strain = self._strain_of(last.x, last.factor)
+        return gather_fields(self._mesh, self.displacement(), strain, last.stress, pieces)
+
+    def displacement(self) -> Floats:
+        return self._displacement(self.committed.x, self.committed.factor)
 
     def balanced_share(self, stresses: Iterable[Floats]) -> float:
         """How much of these stress fields is left when the elastic structure relaxes under them."""
@@ -188,7 +195,9 @@ class StructureDriver:
         before = after = 0.0
         for stress in stresses:
             x = self.solve(assembler.reduce(assembler.forces(stress[assembler.points])))
-            left = stress - np.einsum("pij,pj->pi", stiffness, self._strain_of(x, 0.0))
+            left = stress - np.einsum(
+                "pij,pj->pi", stiffness, self._strain_of(x, 0 * self.committed.factor)
+            )
             before += float(weights @ (stress**2).sum(axis=1))
             after += float(weights @ (left**2).sum(axis=1))
         return float(np.sqrt(after / before)) if before else 1.0
@@ -199,10 +208,10 @@ class StructureDriver:
     def _busy_regions(self) -> list[SpreadPoints]:
         return [region for region in self.regions if len(region.ids)]
 
-    def _displacement(self, x: Floats, factor: float) -> Floats:
-        return self._assembler.spread(x) + factor * self._conditions.displacement
+    def _displacement(self, x: Floats, factor: Floats) -> Floats:
+        return self._assembler.spread(x) + np.tensordot(factor, self._conditions.displacement, 1)
 
-    def _strain_of(self, x: Floats, factor: float) -> Floats:
+    def _strain_of(self, x: Floats, factor: Floats) -> Floats:
         strain = np.zeros((len(self.region_of), self._size))
         strain[self._assembler.points] = self._assembler.strain(self._displacement(x, factor))
         return summed(self._assembler.comm, strain)

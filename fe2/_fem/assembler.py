@@ -14,6 +14,7 @@ from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.mpi import Comm, summed
 
 _MOST_DIRECT_UNKNOWNS = 40_000  # of a solid
+_MOST_DIRECT_LINEAR = 300_000  # in the plane, where multigrid only wins without plasticity
 _NEWTON_STEP = 3e-3
 
 
@@ -38,7 +39,14 @@ class Assembler:
     """
 
     def __init__(
-        self, mesh: Mesh, spreading: csr_array, symmetric: bool, comm: Comm, compiled: bool = False
+        self,
+        mesh: Mesh,
+        spreading: csr_array,
+        symmetric: bool,
+        comm: Comm,
+        *,
+        compiled: bool = False,
+        linear: bool = False,
     ) -> None:
         from fe2._fem.forms import create_forms, partition  # loads DOLFINx
 
@@ -59,7 +67,14 @@ class Assembler:
         )
         thickness = mesh._thickness[mesh._point_elements[self.points]]
         self._thickness = thickness[:, None] if mesh._thickness.max() > 1 else None
-        self.iterates = mesh.dimension == 3 and self.size > _MOST_DIRECT_UNKNOWNS
+        most = (
+            _MOST_DIRECT_UNKNOWNS
+            if mesh.dimension == 3
+            else _MOST_DIRECT_LINEAR
+            if linear
+            else np.inf
+        )
+        self.iterates = self.size > most
         self._solver: Any
         if self.iterates:
             self._solver = MultigridSolver(

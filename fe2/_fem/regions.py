@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-from fe2._materials.elastic import Elastic
 from fe2._materials.material import Material
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.errors import InputError, warn
@@ -24,7 +23,7 @@ def check_materials(mesh: Mesh, materials: Iterable[Material]) -> str:
             if mesh.dimension == 3
             else "a plane mesh cannot take materials with hypothesis = '3d'"
         )
-    keeps_volume = any(not isinstance(m, Elastic) or m.nu > 0.45 for m in listed)
+    keeps_volume = any(not m._is_linear or getattr(m, "nu", 0) > 0.45 for m in listed)
     simplices = any(kind.corners == mesh.dimension + 1 for kind in mesh._kinds)
     locks = mesh.order == 1 and (simplices or not mesh._bbar)
     if hypothesis != "plane_stress" and locks and keeps_volume:

@@ -1,10 +1,12 @@
 """Materials, meshes and paths from the tables of a case file."""
 
 import difflib
+import re
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
 
 from fe2._cell.cell import Cell
 from fe2._drivers.loading import MOST_STEPS, from_zero, linear_path
@@ -12,17 +14,34 @@ from fe2._drivers.point import stress_controlled
 from fe2._files import schema
 from fe2._files.columns import SHEARS
 from fe2._files.schema import Table, parse
-from fe2._files.tables import read_table
-from fe2._materials.elastic import Elastic
+from fe2._files.tables import read_table, read_yield_curve
+from fe2._files.users_laws import load_law
+from fe2._materials.elastic import Elastic, Orthotropic
 from fe2._materials.j2 import J2
 from fe2._materials.material import Material
+from fe2._materials.orientation import turned
 from fe2._materials.voigt import DIMENSION, STRAIN_NAMES, STRESS_NAMES
 from fe2._meshing.cells import layered_mesh, void_mesh
+from fe2._meshing.images import image_mesh
 from fe2._meshing.mesh import Mesh
+from fe2._meshing.packings import fibre_mesh, particle_mesh
 from fe2._meshing.reading import read_mesh
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import InputError, blaming, require_choice, warn
-from fe2._runtime.mpi import Comm, on_root
+from fe2._runtime.mpi import Comm, on_root, together
+
+_LAWS: dict[str, tuple[Any, Any]] = {
+    "elastic": (Elastic, schema.ElasticKeys),
+    "j2": (J2, schema.J2Keys),
+    "orthotropic": (Orthotropic, schema.OrthotropicKeys),
+}
+_MESHES: dict[str, tuple[Any, Any]] = {
+    "void": (void_mesh, schema.VoidKeys),
+    "layered": (layered_mesh, schema.LayeredKeys),
+    "fibres": (fibre_mesh, schema.PackingKeys),
+    "particles": (particle_mesh, schema.PackingKeys),
+    "image": (image_mesh, schema.ImageKeys),
+}
 
 
 @dataclass(frozen=True)
@@ -32,34 +51,47 @@ class Builder:
     folder: Path
     hypothesis: str | None
     comm: Comm
-    _files: dict[str, Mesh] = field(default_factory=dict)
+    _meshes: dict[str, Mesh] = field(default_factory=dict)
 
-    def implied_by(self, source: object, key: str) -> "Builder":
+    def implied_by(self, source: Any, key: str) -> "Builder":
         """A solid mesh makes a silent case 3D."""
-        solid = isinstance(source, str) and self._read(source, key).dimension == 3
+        named = isinstance(source, str) or (
+            isinstance(source, dict) and source.get("type") == "image"
+        )
+        solid = self._source(source, key).dimension == 3 if named else False
+        solid |= isinstance(source, dict) and source.get("type") == "particles"
         if solid and self.hypothesis not in (None, "3d"):
             raise InputError(f"{key}: this is a solid mesh, but the case is in {self.hypothesis}")
         return replace(self, hypothesis="3d") if solid else self
 
-    def _read(self, name: str, key: str) -> Mesh:
-        if name not in self._files:
-            with blaming(key):
-                self._files[name] = on_root(self.comm, lambda: read_mesh(self._file(name)))
-        return self._files[name]
-
     def material(self, table: Table, key: str, partitioned: bool = False) -> Material:
         """A `partitioned` cell, if it is large, is spread over the ranks."""
-        plugins = entry_points(group="fe2.materials")
-        kind, rest = _typed(table, key, ["elastic", "j2", "cell", *plugins.names])
-        hypothesis = self.hypothesis or "plane_stress"
+        turn: Table = {name: table[name] for name in ("angle", "axes") if name in table}
+        orientation = parse(schema.OrientationKeys, turn, f"{key}.").model_dump()
+        material = self._unturned(
+            {k: v for k, v in table.items() if k not in turn}, key, partitioned
+        )
+        with blaming(key):
+            return turned(material, **orientation) if turn else material
+
+    def _unturned(self, table: Table, key: str, partitioned: bool) -> Material:
+        hypothesis, plugins = self.hypothesis or "plane_stress", entry_points(group="fe2.materials")
+        if own := re.fullmatch(r"(?i)(.+\.py):(\w+)", str(table.get("type"))):
+            keys = {name: value for name, value in table.items() if name != "type"}
+            with blaming(key), together(self.comm):
+                return load_law(self._file(own[1]), own[2], keys, hypothesis)
+        kind, rest = _typed(table, key, [*_LAWS, "cell", *plugins.names])
         if kind == "cell":
             return self._cell(parse(schema.CellKeys, rest, f"{key}."), key, partitioned)
-        if kind in ("elastic", "j2"):
-            keys = parse(schema.J2Keys if kind == "j2" else schema.ElasticKeys, rest, f"{key}.")
+        if kind not in _LAWS:
             with blaming(key):
-                return (J2 if kind == "j2" else Elastic)(**keys.model_dump(), hypothesis=hypothesis)
+                return plugins[kind].load()(rest, hypothesis=hypothesis, folder=self.folder)
+        create, allowed = _LAWS[kind]
+        keys = parse(allowed, rest, f"{key}.").model_dump()
         with blaming(key):
-            return plugins[kind].load()(rest, hypothesis=hypothesis, folder=self.folder)
+            if isinstance(name := keys.get("yield_curve"), str):
+                keys["yield_curve"] = on_root(self.comm, lambda: read_yield_curve(self._file(name)))
+            return create(**keys, hypothesis=hypothesis)
 
     def _cell(self, keys: schema.CellKeys, key: str, partitioned: bool) -> Cell:
         phases = {name: self.material(t, f"{key}.phases.{name}") for name, t in keys.phases.items()}
@@ -71,15 +103,7 @@ class Builder:
     def mesh(
         self, source: str | Table, order: int | None, formulation: str | None, key: str
     ) -> Mesh:
-        if isinstance(source, str):
-            mesh = self._read(source, key)
-        else:
-            kind, rest = _typed(source, key, ["void", "layered"])
-            keys = parse(schema.VoidKeys if kind == "void" else schema.LayeredKeys, rest, f"{key}.")
-            dimension = DIMENSION[self._components]
-            create = void_mesh if kind == "void" else layered_mesh
-            with blaming(key):
-                mesh = on_root(self.comm, lambda: create(**keys.model_dump(), dimension=dimension))
+        mesh = self._source(source, key)
         if order not in (None, mesh.order, 2):
             raise InputError(
                 f"{key}: order must be {'1 or ' * (mesh.order == 1)}2 for this mesh, not {order}"
@@ -97,6 +121,24 @@ class Builder:
         with blaming(key):
             mesh = mesh.second_order() if order == 2 else mesh
             return mesh if formulation is None else mesh.with_formulation(formulation)
+
+    def _source(self, source: str | Table, key: str) -> Mesh:
+        """Each is read or meshed once."""
+        if (known := repr(source)) in self._meshes:
+            return self._meshes[known]
+        if isinstance(source, str):
+            task = partial(read_mesh, self._file(source))
+        else:
+            kind, rest = _typed(source, key, list(_MESHES))
+            create, allowed = _MESHES[kind]
+            keys = parse(allowed, rest, f"{key}.").model_dump()
+            if kind == "image":
+                keys["file"] = self._file(keys["file"])
+            elif kind != "particles":
+                keys["dimension"] = DIMENSION[self._components]
+            task = partial(create, **keys)
+        with blaming(key):
+            return self._meshes.setdefault(known, on_root(self.comm, task))
 
     @property
     def _components(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from fe2._drivers.structure import Committed, StructureDriver
 from fe2._files.folder import SHARD
 from fe2._runtime.archive import Format
-from fe2._runtime.arrays import Arrays
+from fe2._runtime.arrays import Arrays, Floats
 from fe2._runtime.errors import InputError
 from fe2._runtime.interrupts import note_saved
 from fe2._runtime.mpi import Comm, on_root, together
@@ -22,7 +22,8 @@ _INDEX = "index.safetensors"
 class Checkpoint:
     """`case` describes the run, part by part; only the same run may resume."""
 
-    def __init__(self, folder: Path, case: dict[str, Any], comm: Comm) -> None:
+    def __init__(self, folder: Path, case: dict[str, Any], factors: Floats, comm: Comm) -> None:
+        self.factors = factors
         self.folder, self._case, self.comm = folder, case, comm
 
     def exists(self) -> bool:
@@ -48,7 +49,9 @@ class Checkpoint:
             }
             about = {"case": self._case, "step": step, "shards": shards, **notes}
             _FORMAT.write(
-                self.folder / _INDEX, arrays | Format.nested("structure/", committed), about
+                self.folder / _INDEX,
+                arrays | {"factors": self.factors} | Format.nested("structure/", committed),
+                about,
             )
             self._announce(step)
             for stale in self.folder.iterdir():
@@ -63,6 +66,11 @@ class Checkpoint:
     def index(self) -> tuple[Arrays, dict[str, Any]]:
         """The arrays and notes that were given to `write`, among others."""
         arrays, about = on_root(self.comm, lambda: self._read(_INDEX))
+        # The loading may have grown. Version 1 has only the factors of the finished steps.
+        earlier = arrays.get("factors", arrays["rows"][:, :1])
+        start = self.factors[: len(earlier)]
+        if start.shape == earlier.shape and np.allclose(start, earlier, 1e-12, 1e-14):
+            about["case"]["loading"] = self._case["loading"]
         if changed := [
             part
             for part in about["case"] | self._case
@@ -85,6 +93,7 @@ class Checkpoint:
         values |= {
             key: list(values[key]) for key in ("watched_strain", "watched_stress", "answers")
         }
+        values |= {key: np.atleast_1d(values[key]) for key in ("factor", "factor_step")}
         driver.committed = Committed(**values)
         with together(comm):
             shards = [self._read(name)[0] for name in about["shards"][comm.rank :: comm.size]]

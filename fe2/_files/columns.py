@@ -26,6 +26,8 @@ _PATTERNS = {
     **{f"shear_{k}": f"(strain|e)({v})" for k, v in _SHEAR.items()},
     **{f"sig_{k}": f"(sig|sigma|stress|s)({v})" for k, v in _NORMAL.items()},
     **{f"sig_{k}": f"(sig|sigma|stress|s|tau)({v})" for k, v in _SHEAR.items()},
+    "eps_plastic": r"(equivalent|equiv|eq|effective|true)*plastic(strain)?|peeq|e(ps)?pl?",
+    "sig_yield": r"(true|yield|flow)*(stress|sigma|sig)|sig(ma)?yield",
     "path": r"(path|sample|curve)(id|no|number)?",
     "step": r"(load)?step(no|number)?",
     "increment": r"inc|increment|frame|substep",
@@ -33,7 +35,7 @@ _PATTERNS = {
 }
 _PATTERNS["gamma_xy"] += "|gamma"
 _MEANINGS = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _PATTERNS.items()))
-_HARMLESS = re.compile(r"|unnamed\d*|i|n|no|nr|id|idx|index|row|(load)?factor|(von)?mises|peeq")
+_HARMLESS = re.compile(r"|unnamed\d*|i|n|no|nr|id|idx|index|row|(load)?factor|(von)?mises")
 _UNIT = re.compile(r"[\[(]([^\[(]*)[\])]|(%)")
 _STRAIN_UNITS = {
     **dict.fromkeys(("", "-", "1", "m/m", "mm/mm", "in/in", "unitless", "dimensionless"), 1.0),
@@ -109,6 +111,22 @@ def _strain_scale(heading: str) -> float:
     if unit not in _STRAIN_UNITS:
         raise InputError(f"'{heading}' has an unknown unit; give plain strains, or [%]")
     return _STRAIN_UNITS[unit]
+
+
+def curve_columns(headings: Sequence[str], first: Sequence[bool]) -> list[Column]:
+    """The plastic strain and the stress of a yield curve. `first` says which start at zero."""
+    found = {name: i for i, heading in enumerate(headings) if (name := meaning(heading))}
+    strain, stress = found.get("eps_plastic"), found.get("sig_yield")
+    if len(first) == 2 and strain is None and first[0] != first[1]:
+        strain = first.index(True)  # Abaqus has the stress first, and others the strain
+    if len(first) == 2 and strain is not None:
+        stress = 1 - strain
+    if strain is None or stress is None:
+        raise InputError(
+            "a yield curve needs the columns `plastic strain` and `stress`, and starts with no "
+            "plastic strain at the yield stress. Take the elastic part off a total strain."
+        )
+    return [Column(strain, _strain_scale(headings[strain]) if headings else 1), Column(stress)]
 
 
 def by_position(wanted: Sequence[str], width: int, shear: str | None) -> dict[str, Column]:

@@ -12,7 +12,8 @@ SHARD = re.compile(r"step-\d+-rank-\d+-of-\d+\.safetensors")
 _INDEX = "checkpoint/index.safetensors"
 _FRAME = r"(\.pvd|\.png|/step-\d{5,}\.vtu)"
 _ANY_RESULT = re.compile(
-    rf"(response|reactions)\.(csv|png)|summary\.json|(fields|zoom-\d+){_FRAME}"
+    rf"(response|reactions)\.(csv|png)|probes\.csv|fields-peak\.png|summary\.json"
+    rf"|(fields|zoom-\d+){_FRAME}"
     rf"|{_INDEX}|checkpoint/{SHARD.pattern}"
 )
 
@@ -24,11 +25,18 @@ class OutputFolder:
     """
 
     def __init__(
-        self, path: Path, table: str, fields: bool = True, zooms: int = 0, resuming: bool = False
+        self,
+        path: Path,
+        table: str,
+        fields: bool = True,
+        zooms: int = 0,
+        probes: bool = False,
+        resuming: bool = False,
     ) -> None:
         self._path, self.earlier = path, list[Path]()
         series = ["fields"] * fields + [f"zoom-{n + 1}" for n in range(zooms)]
         inner = series + ["checkpoint"] * (table == "reactions")
+        others = ["probes"] * probes + ["fields-peak"] * (table == "reactions")
         for folder in (path, *(path / name for name in inner)):
             if folder.exists() and not folder.is_dir():
                 raise InputError(f"{folder} is a file; the output needs a folder of that name")
@@ -41,7 +49,7 @@ class OutputFolder:
             stored = SHARD.fullmatch(file.name) or (resuming and name == _INDEX)
             if (stored or is_ours(file)) and not is_input(file):
                 self.earlier.append(file)
-            elif re.split(r"[./]", name)[0] in (table, "summary", *inner):
+            elif re.split(r"[./]", name)[0] in (table, "summary", *inner, *others):
                 require_ours(file)
 
     def clear(self, suffix: str = "") -> None:

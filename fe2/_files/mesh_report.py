@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fe2._cell.conditions import find_frame, periodic_pairs
+from fe2._cell.conditions import find_frame, number_nodes
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.errors import InputError
@@ -29,10 +29,10 @@ def describe_mesh(mesh: Mesh) -> list[str]:
     for name, nodes in mesh.node_sets.items():
         lines.append(f"node set {_with_number(mesh, 'node_sets', name)}: {len(nodes)} nodes")
     try:
-        periodic_pairs(mesh, find_frame(mesh))
+        ties = number_nodes(mesh, find_frame(mesh), "periodic", mesh._region_numbers)[1]
     except InputError as error:
         return [*lines, f"periodic: no ({error})"]
-    return [*lines, "periodic: yes"]
+    return [*lines, "periodic: yes" + (ties is not mesh._ties) * ", though its nodes do not match"]
 
 
 def _with_number(mesh: Mesh, kind: str, name: str) -> str:

@@ -14,7 +14,7 @@ from fe2._runtime.text import read_text
 type Table = dict[str, Any]
 
 # TOML would read the backslashes of a Windows path as escapes. Those of characters stay.
-_FILE_NAME = re.compile(r'(\b(?:mesh|file|model)\s*=\s*")([^"\n]*)')
+_FILE_NAME = re.compile(r'(\b(?:mesh|file|model|type|yield_curve)\s*=\s*")([^"\n]*)')
 _SEPARATOR = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
 _HINTS = {
     r"[\u201c\u201d]": "use straight quotes",
@@ -40,9 +40,39 @@ class J2Keys(ElasticKeys):
     yield_stress: float | None = None
     kappa: float | None = None
     hardening: float | None = None
-    yield_curve: list[list[float]] | None = None
+    yield_curve: list[list[float]] | str | None = None
     voce: list[float] | None = None
     backstress: list[list[float]] | None = None
+
+
+class OrthotropicKeys(_Keys):
+    E1: float
+    E2: float
+    nu12: float
+    G12: float
+    E3: float | None = None
+    nu13: float | None = None
+    nu23: float | None = None
+    G13: float | None = None
+    G23: float | None = None
+
+
+class OrientationKeys(_Keys):
+    angle: float | None = None
+    axes: list[list[float]] | None = None
+
+
+class PackingKeys(_Keys):
+    fraction: float
+    arrangement: str = "random"
+    count: int | None = None
+    seed: int = 0
+    size: float | None = None
+
+
+class ImageKeys(_Keys):
+    file: str
+    void: list[int | str] = []
 
 
 class VoidKeys(_Keys):
@@ -73,11 +103,15 @@ class PathKeys(_Keys):
 
 
 class BoundaryKeys(_Keys):
-    on: str | int
+    on: str | int | None = None
+    at: list[float] | None = None
     ux: float | None = None
     uy: float | None = None
     uz: float | None = None
     traction: list[float] | None = None
+    pressure: float | None = None
+    force: list[float] | None = None
+    factors: list[float] | None = None
 
 
 class LoadingKeys(_Keys):
@@ -93,6 +127,7 @@ class SolverKeys(_Keys):
 
 class OutputKeys(_Keys):
     zoom: list[list[float]] = []
+    probes: dict[str, list[float]] = {}
 
 
 class CaseKeys(_Keys):
@@ -108,6 +143,7 @@ class CaseKeys(_Keys):
     thickness: float = 1.0
     materials: dict[str, Table] | None = None
     boundary: list[Table] = []
+    body_force: list[float] | None = None
     loading: Table | None = None
     output: Table = {}
 

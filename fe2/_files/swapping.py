@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fe2._materials.material import Material
+from fe2._materials.orientation import turned_like, unturned
 from fe2._reduction.models import FORMAT, ReducedModel
 from fe2._runtime.errors import InputError
 from fe2._runtime.launcher import launched_rank
@@ -31,7 +32,7 @@ def swapped(materials: Mapping[str, Material], surrogate: Any) -> dict[str, Mate
     refusals = {}
     for name, material in materials.items():
         try:
-            found[name] = model.material(material)
+            found[name] = model.material(unturned(material)[0])
         except InputError as error:
             refusals[name] = error
     if not found:
@@ -43,4 +44,4 @@ def swapped(materials: Mapping[str, Material], surrogate: Any) -> dict[str, Mate
     for name in refusals if any(own._cell for own in found.values()) else ():
         if materials[name]._cell is not None and launched_rank() == 0:
             say(f"region '{name}' keeps its real cell: {refusals[name]}")
-    return {**materials, **found}
+    return {**materials, **{name: turned_like(materials[name], own) for name, own in found.items()}}

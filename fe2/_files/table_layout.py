@@ -73,14 +73,14 @@ def _records(text: str) -> Iterator[tuple[int, str]]:
         yield first, line
 
 
-def _delimiter(records: list[tuple[int, str]]) -> str:
+def _delimiter(records: list[tuple[int, str]], fewest: int) -> str:
     """The one that turns the most lines into rows of numbers, with the least left over."""
     plain = (line for _, line in records if line.strip() and not _MARK.match(line))
     sample = [line[:5000] for line in list(islice(plain, 200)) or [r[1] for r in records[:200]]]
 
     def score(delimiter: str) -> tuple[int, ...]:
         split = [trimmed(_cells(line, delimiter)) for line in sample]
-        rows = [(len(cells), count) for cells in split if (count := _numeric(cells)) >= 3]
+        rows = [(len(cells), count) for cells in split if (count := _numeric(cells)) >= fewest]
         left_over = sum(width - count for width, count in rows if delimiter in ", ")
         return len(rows), -left_over, sum(map(_numeric, split)), sum(map(_names_columns, split))
 
@@ -91,10 +91,10 @@ def _is_empty(line: str, cells: list[str]) -> bool:
     return not any(cells) or set(line) <= set("-=+|: ")
 
 
-def split_table(text: str) -> tuple[Row | None, list[Row]]:
+def split_table(text: str, fewest_columns: int = 3) -> tuple[Row | None, list[Row]]:
     """The header, with any units in it, and the rows of numbers."""
     records = list(_records(text))
-    delimiter = _delimiter(records)
+    delimiter = _delimiter(records, fewest_columns)
     header, above, start = _top(records, delimiter)
     rows, gap = list[Row](), False
     for number, line in records[start:]:

@@ -13,6 +13,7 @@ from fe2._files.columns import (
     by_heading,
     by_position,
     common_stress_unit,
+    curve_columns,
     is_harmless,
 )
 from fe2._files.table_layout import Row, split_table, trimmed
@@ -24,6 +25,7 @@ from fe2._runtime.storage import PathLike, require_file
 from fe2._runtime.text import read_text
 
 _MOST_BYTES, _MOST_LINES = 300e6, 3_000_000
+_MOST_CURVE_BYTES = 1e6
 _ROW = re.compile(r"^[^#%!/\n\d]*+\d", re.M)
 _MOST_LINES_ABOVE = 200
 # What each hypothesis holds at zero.
@@ -88,6 +90,17 @@ def read_table(
         return Table(values[order], starts, unit)
 
 
+def read_yield_curve(path: PathLike) -> Floats:
+    """Rows of plastic strain and stress."""
+    file = require_file(path, _MOST_CURVE_BYTES)
+    with blaming(file), naming_warnings(file):
+        header, rows = split_table(read_text(file), fewest_columns=2)
+        zero = [is_number(c) and not re.match(r"[^eE]*[1-9]", c) for c in trimmed(rows[0].cells)]
+        columns = curve_columns(header.cells if header else [], zero)
+        _check_widths(header, rows, columns)
+        return _numbers(rows, columns)
+
+
 def _cell(row: Row, position: int) -> str:
     return row.cells[position] if position < len(row.cells) else ""
 
@@ -137,7 +150,7 @@ def _check_plane(rows: list[Row], columns: dict[str, Column], hypothesis: str) -
     sizes = {
         name: np.abs(_numbers(rows, [column])).max()
         for name, column in columns.items()
-        if name not in ORDERING and _is_numeric(rows, column)
+        if name not in (*ORDERING, "eps_plastic", "sig_yield") and _is_numeric(rows, column)
     }
     for name, size in sizes.items():
         alike = max(

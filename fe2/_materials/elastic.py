@@ -1,11 +1,11 @@
-"""Isotropic linear elasticity."""
+"""Linear elasticity."""
 
 from typing import Any
 
 import numpy as np
 
 from fe2._materials.material import HYPOTHESES, Material, Response, State, strain_batch
-from fe2._materials.voigt import condensed
+from fe2._materials.voigt import IN_PLANE, condensed
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import InputError, require_choice, require_number, require_positive
 
@@ -48,16 +48,92 @@ class Isotropic(Material):
         return self.nu * stress[:, :2].sum(axis=1) + self.E * plastic[:, :2].sum(axis=1)
 
 
-class Elastic(Isotropic):
-    """Hooke's law, from `E` and `nu` or from the 3D Lamé constants `lam` and `mu`."""
+class Linear(Material):
+    """Whose `elastic_stiffness` says all."""
 
     def update(self, strain: Floats, state: State) -> Response:
         strain = strain_batch(strain, state, self._components)
         stiffness = self.elastic_stiffness
-        return Response(strain @ stiffness, np.tile(stiffness, (len(strain), 1, 1)), state)
+        return Response(strain @ stiffness.T, np.tile(stiffness, (len(strain), 1, 1)), state)
 
-    def _stays_elastic(self, strain: Floats, state: State) -> bool:
-        return type(self).update is Elastic.update
+    @property
+    def _is_linear(self) -> bool:
+        return type(self).update is Linear.update
+
+
+class Elastic(Isotropic, Linear):
+    """Hooke's law, from `E` and `nu` or from the 3D Lamé constants `lam` and `mu`."""
 
     def describe(self) -> dict[str, Any]:
         return {"type": "elastic", "hypothesis": self.hypothesis, "E": self.E, "nu": self.nu}
+
+
+class Anisotropic(Linear):
+    """From a stiffness in the hypothesis's components, or from a solid's."""
+
+    def __init__(self, stiffness: Floats, hypothesis: str) -> None:
+        self.hypothesis, self._solid = hypothesis, stiffness if len(stiffness) == 6 else None
+        self.symmetric = np.allclose(stiffness, stiffness.T, 0, 1e-9 * np.abs(stiffness).max())
+        self.elastic_stiffness = (
+            condensed(stiffness, hypothesis) if len(stiffness) == 6 else stiffness
+        )
+
+    def _stress_out_of_plane(self, stress: Floats, state: State) -> Floats:
+        if self.hypothesis == "plane_stress" or self._solid is None:
+            return super()._stress_out_of_plane(stress, state)
+        return stress @ np.linalg.solve(self.elastic_stiffness, self._solid[2, IN_PLANE])
+
+    def describe(self) -> dict[str, Any]:
+        stiffness = self.elastic_stiffness
+        return {
+            "type": "anisotropic",
+            "hypothesis": self.hypothesis,
+            "E": float(stiffness[0, 0]),
+            "shape": (stiffness / stiffness[0, 0]).round(10).ravel().tolist(),
+        }
+
+
+class Orthotropic(Anisotropic):
+    """From engineering constants. `nu12` is the contraction along 2 under a pull along 1.
+
+    Plane stress needs only the first four.
+    """
+
+    def __init__(
+        self,
+        *,
+        E1: float,
+        E2: float,
+        nu12: float,
+        G12: float,
+        E3: float | None = None,
+        nu13: float | None = None,
+        nu23: float | None = None,
+        G13: float | None = None,
+        G23: float | None = None,
+        hypothesis: str = "plane_stress",
+    ) -> None:
+        require_choice("hypothesis", hypothesis, HYPOTHESES)
+        further = {"E3": E3, "nu13": nu13, "nu23": nu23, "G13": G13, "G23": G23}
+        missing = [name for name, value in further.items() if value is None]
+        if missing and hypothesis != "plane_stress":
+            raise InputError(
+                f"beyond plane stress, an orthotropic law also needs {', '.join(missing)}"
+            )
+        given = {"E1": E1, "E2": E2, "nu12": nu12, "G12": G12} | further
+        own = {
+            name: (require_number if name.startswith("nu") else require_positive)(name, value)
+            for name, value in given.items()
+            if value is not None or name not in further
+        }
+        moduli = [own.get(name, 1.0) for name in ("E1", "E2", "E3", "G12", "G13", "G23")]
+        compliance = np.diag(np.reciprocal(moduli))
+        for i, j in ((0, 1), (0, 2), (1, 2)):
+            compliance[i, j] = compliance[j, i] = -own.get(f"nu{i + 1}{j + 1}", 0) / moduli[i]
+        compliance = compliance[np.ix_(IN_PLANE, IN_PLANE)] if missing else compliance
+        if np.linalg.eigvalsh(compliance)[0] <= 0:
+            raise InputError(
+                "these Poisson's ratios are too large for these moduli: no stable material has "
+                "them. nu12 is the contraction along 2 under a pull along 1."
+            )
+        super().__init__(np.linalg.inv(compliance), hypothesis)

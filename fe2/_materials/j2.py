@@ -95,6 +95,10 @@ class J2(Isotropic):
             stress, tangent, dict(zip(_KEYS[: 2 + bool(self._terms)], new, strict=False))
         )
 
+    @property
+    def _nearly_symmetric(self) -> bool:
+        return self.symmetric or type(self).update is J2.update
+
     def _stays_elastic(self, strain: Floats, state: State) -> bool:
         if type(self).update is not J2.update:
             return False

@@ -81,9 +81,22 @@ class Material(ABC):
     def _plastic_strain(self, state: State, count: int) -> Floats:
         return state.get("equivalent_plastic_strain", np.zeros(count))
 
+    def _variables(self, state: State) -> State:
+        """Those of the state that are one number a point, for the output."""
+        return {k: v for k, v in state.items() if v.ndim == 1 and v.dtype.kind in "fiub"}
+
+    @property
+    def _is_linear(self) -> bool:
+        return False
+
+    @property
+    def _nearly_symmetric(self) -> bool:
+        """Whether the tangent's symmetric part is a good enough guide for Newton's method."""
+        return self.symmetric
+
     def _stays_elastic(self, strain: Floats, state: State) -> bool:
         """True only if `update` would keep `state`, and answer with the elastic stiffness."""
-        return False
+        return self._is_linear
 
     def _create_points(self, count: int, tolerance: float, nested: bool) -> "Points":
         """Points of a structure, driven in the fastest way that this material knows."""

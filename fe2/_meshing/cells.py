@@ -94,12 +94,15 @@ def layered_mesh(
     return _create(interfaces, names, recipe, sizes)
 
 
-def checked_size(size: float | None, defaults: dict[int, float], dimension: int) -> float:
-    """Of the elements of a unit cell."""
+def checked_size(
+    size: float | None, defaults: dict[int, float], dimension: int, slice_: bool = False
+) -> float:
+    """Of the elements of a unit cell, or of a slice that is one element thick."""
     require_count("dimension", dimension, 3, least=2)
     size = require_positive("size", defaults[dimension] if size is None else size)
+    dimension -= slice_
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * launched_size()
-    unknowns = _UNKNOWNS_AT_UNIT_SIZE[dimension]
+    unknowns = _UNKNOWNS_AT_UNIT_SIZE[dimension] * (10 if slice_ else 1)
     fitting = (unknowns * _BYTES_PER_UNKNOWN[dimension] / memory) ** (1 / dimension)
     if size < (smallest := max(_SMALLEST_SIZE[dimension], fitting)):
         raise InputError(
@@ -147,7 +150,7 @@ def _create_solid(interfaces: list[float], names: Sequence[str], recipe: dict[st
     radius = (0.75 * recipe["void_fraction"] / math.pi) ** (1 / 3)
     found = run_job(mesh_quarter_cell, interfaces, radius, recipe["size"])
     points = untangled(found["points"], found["elements"])
-    return _mirrored(points, found["elements"], found["layer"], names, recipe | {"dimension": 3})
+    return _mirrored(points, found["elements"], found["part"], names, recipe | {"dimension": 3})
 
 
 def _mirrored(

@@ -35,6 +35,7 @@ class Extras:
     ties: Indices | None = None  # rows of a node, and the two that it stays between
     recipe: dict[str, Any] | None = None
     formulation: str | None = None
+    box: Floats | None = None  # of a picture, whose voids may lie anywhere; it starts at zero
 
 
 class Mesh:
@@ -100,7 +101,7 @@ class Mesh:
             self._ties = tie_matrix(self.points, ties)
             links = np.vstack([links, tied_elements(self._sides, ties)])
         self._why_loose = checks.loose_pieces(self.points, self._sides, links)
-        if self._extras.recipe is None:
+        if self._extras.recipe is None and self._extras.box is None:
             checks.warn_of_hanging_nodes(self.points, self._outline, self._tied_nodes)
 
     @property
@@ -199,6 +200,16 @@ class Mesh:
         """[elements, points] for each block."""
         parts = np.split(self._weights, np.searchsorted(self._point_elements, self._starts[1:-1]))
         return [own.reshape(len(b), -1) for own, b in zip(parts, self.elements, strict=True)]
+
+    @property
+    def _nodal_volumes(self) -> Floats:
+        """The integral of each shape function."""
+        volumes = np.zeros(len(self.points))
+        for kind, block, weight in zip(
+            self._kinds, self.elements, self._block_weights, strict=True
+        ):
+            np.add.at(volumes, block, weight @ kind.values(kind.quadrature()[0]))
+        return volumes
 
     @cached_property
     def _positions(self) -> Floats:

@@ -112,11 +112,52 @@ def save_response(path: Path, strain: Floats, stress: Floats, title: str = "") -
     save_figure(figure, path)
 
 
-def save_reactions(path: Path, columns: Sequence[str], rows: Floats) -> None:
-    """The first column is the load factor. Forces that stay zero are left out."""
-    figure, ((axes,),) = panels(1, 1, 6, 4.2)
-    peaks = np.abs(rows[:, 1:]).max(axis=0)
-    for index in (np.flatnonzero(peaks >= 1e-5 * peaks.max()) + 1).tolist():
-        axes.plot(rows[:, 0], rows[:, index], ".-", label=literal(columns[index]))
-    _finish_curves(axes, "load factor", "force on the structure")
+def save_reactions(
+    path: Path, columns: Sequence[str], rows: Floats, moves: Floats, title: str
+) -> None:
+    """Each force over its boundary's mean displacement. The first column is the load factor.
+
+    Supports that stand still are left out, unless all do, as under a body force.
+    """
+    figure, ((axes,),) = panels(1, 1, 6.4, 4.2)
+    forces, travel = rows[:, 1:], np.abs(moves).max(axis=0)
+    loaded = np.abs(forces).max(axis=0) >= 1e-5 * np.abs(forces).max()
+    moving = loaded & (travel > 1e-9 * travel.max())
+    for index in np.flatnonzero(moving if moving.any() else loaded).tolist():
+        across = moves[:, index] if moving.any() else rows[:, 0]
+        axes.plot(across, forces[:, index], ".-", label=literal(columns[1 + index]))
+    label = "displacement of its boundary" if moving.any() else "load factor"
+    _finish_curves(axes, label, "force on the structure")
+    axes.set_title(title)
+    save_figure(figure, path)
+
+
+def save_properties(
+    path: Path,
+    moduli: dict[str, list[float]],
+    curves: dict[str, Floats],
+    surface: list[Floats],
+    title: str,
+) -> None:
+    """`moduli` are each [Reuss, cell, Voigt], and `curves` rows of a strain and its stress. The
+    `surface` has rows of sig_xx with sig_yy, and of sig_xx with sig_xy."""
+    figure, axes = panels(2, 2, 5.4, 4) if curves else panels(1, 1, 7, 3.6)
+    first, *others = axes.flat
+    low, own, high = np.transpose(list(moduli.values()))
+    first.barh(list(moduli), high - low, 0.4, low, color="0.85", label="Reuss\nto Voigt")
+    first.plot(own, list(moduli), "o", label="this cell")
+    for name, value in zip(moduli, own, strict=True):
+        first.annotate(f"{value:.4g}", (value, name), (7, -3), textcoords="offset points")
+    first.set(xlim=(0, 1.18 * high.max()), ylim=(len(own) - 0.5, -0.5))
+    _finish_curves(first, "modulus", "")
+    for name, curve in curves.items():
+        others[0].plot(*curve.T, label=name)
+    for panel, points, up in zip(others[1:], surface, ("sig_yy", "sig_xy"), strict=False):
+        panel.plot(*np.vstack([points, points[:1]]).T, ".-")
+        panel.set_aspect("equal", "datalim")
+        panel.set_title("yield surface at 0.2 % offset")
+        _finish_curves(panel, "sig_xx", up, legend=False)
+    if curves:
+        _finish_curves(others[0], "strain", "stress, with the others at zero")
+    figure.suptitle(literal(title))
     save_figure(figure, path)

@@ -120,7 +120,7 @@ class ReducedCell(Approximation):
         """The forces, the softening of the stiffness of the cells that yield, and which do."""
         count, size, start = len(y), self._components, 0
         force = y @ self.reduction.constant.T
-        products = self._rough_products if rough else self._products
+        products: Any = self._rough_products if rough else self._products
         packed, yielding = np.empty((count, len(products)), products.dtype), np.zeros(count, bool)
         for prefix, law, weights, maps, weighted in self._phases:
             before = {k: v[cells] for k, v in Format.part(prefix, old).items()}

@@ -11,7 +11,6 @@ from fe2._cell.cell import Cell
 from fe2._drivers.point import PointDriver
 from fe2._fem.strains import strain_operator
 from fe2._materials.calling import respond, virgin_state
-from fe2._materials.elastic import Elastic
 from fe2._runtime.arrays import Floats, Mask
 
 _SNAPSHOTS = 20  # of one history
@@ -46,7 +45,7 @@ class Microscope:
         self.weights = cell.mesh._weights / cell._frame.extent.prod()
         self.laws = list(cell.phases.values())
         self.phase_of = cell._phase_of[cell.mesh._point_elements]
-        yielding = np.array([type(law) is not Elastic for law in self.laws])
+        yielding = np.array([not law._is_linear for law in self.laws])
         self.inelastic = np.flatnonzero(yielding[self.phase_of])
         self._stiffness = np.array([law.elastic_stiffness for law in self.laws])[self.phase_of]
         self._operator, unit = strain_operator(cell.mesh), np.eye(self.size)

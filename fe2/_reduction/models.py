@@ -16,6 +16,7 @@ from fe2._runtime.arrays import Arrays
 from fe2._runtime.errors import InputError
 
 FORMAT = Format("fe2-reduced-cell", 1)
+_LINEAR = ("elastic", "anisotropic")
 
 
 def save_reduced(path: Path, models: Sequence[ReducedCell], about: dict[str, Any]) -> None:
@@ -63,14 +64,10 @@ class ReducedModel:
                     f"{self._path} was reduced for other elastic constants of '{name}'"
                 )
         notes = [f"{self._path} was reduced for {text}" for text in differences(stored, actual)[1]]
+        linear = [stored["phases"][name].get("type") in _LINEAR for name in cell.phases]
         own = Reduction(**arrays)
-        for phase in set(range(len(laws))) - set(own.phase.tolist()):
-            name = list(cell.phases)[phase]
-            if (
-                stored["phases"][name].get("type")
-                == "elastic"
-                != actual["phases"][name].get("type")
-            ):
+        for (name, law), was_linear in zip(cell.phases.items(), linear, strict=True):
+            if was_linear and not law._is_linear:
                 raise InputError(f"{self._path} was reduced with an elastic phase '{name}'")
         scaled = own._replace(root=own.root * unit**0.5, maps=own.maps / unit**0.5)
         return ReducedCell(scaled, laws, cell, notes)

@@ -7,6 +7,9 @@ from typing import Any
 from fe2._accuracy.approximation import Approximation
 from fe2._accuracy.audit import audit
 from fe2._accuracy.history import History
+from fe2._materials.material import Material
+from fe2._materials.orientation import unturned
+from fe2._reduction.cell import ReducedCell
 from fe2._runtime.errors import warn
 from fe2._runtime.mpi import Comm
 from fe2._runtime.progress import say
@@ -43,3 +46,11 @@ def audit_entries(
 
 def _largest(errors: Iterable[float | None]) -> float | None:
     return max((error for error in errors if error is not None), default=None)
+
+
+def standing_in(materials: Iterable[Material]) -> str:
+    """For the title of a picture."""
+    inner = [unturned(material)[0] for material in materials]
+    if any(isinstance(own, Approximation) and not isinstance(own, ReducedCell) for own in inner):
+        return ", by a surrogate"
+    return ", by reduced cells" * any(isinstance(own, ReducedCell) for own in inner)

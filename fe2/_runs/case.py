@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from fe2._drivers.boundary import Boundary, Conditions
-from fe2._drivers.loading import linear_path
+from fe2._drivers.loading import load_histories, straight_legs
+from fe2._drivers.probes import probe_matrix
 from fe2._fem.newton import require_tolerance
 from fe2._files import schema
 from fe2._files.building import Builder
@@ -19,8 +20,10 @@ from fe2._runs.point import PointResult, solve_point
 from fe2._runs.reducing import reduce_cells
 from fe2._runs.refining import require_accuracy
 from fe2._runs.structure import SCHEMES, StructureResult, solve_structure
+from fe2._runs.task import Task
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import InputError, blaming, require_choice, require_positive, warn
+from fe2._runtime.jobs import job
 from fe2._runtime.mpi import Comm, on_root, world
 from fe2._runtime.ownership import guarding_inputs
 from fe2._runtime.storage import PathLike, require_file
@@ -33,6 +36,7 @@ _STRUCTURE_KEYS = (
     "thickness",
     "materials",
     "boundary",
+    "body_force",
     "loading",
     "output",
 )
@@ -77,20 +81,33 @@ class StructureCase(_Case):
     scheme: str
     zoom: Sequence[Sequence[float]]
     accuracy: float | None = None
+    body_force: Sequence[float] | None = None
+    probes: Mapping[str, Sequence[float]] | None = None
 
     def solve(self, **options: Any) -> StructureResult:
         with self._guarded():
             return solve_structure(**vars(self) | options)
 
-    def reduce(self, output: PathLike, **options: Any) -> dict[str, Any]:
-        """Store the reduced cells that this case needs. Returns the summary of its run.
+    @job()
+    def reduce(
+        self,
+        output: PathLike,
+        *,
+        accuracy: float | None = None,
+        overwrite: bool = False,
+        progress: bool = False,
+        comm: Comm | None = None,
+    ) -> dict[str, Any]:
+        """Store the reduced cells that this case needs, and say how good they are.
 
-        The options are `accuracy` (default: the case's, or 0.005), `overwrite`, `progress`, `comm`.
+        `accuracy` defaults to the case's, or to 0.005.
         """
+        loads = self.boundaries, self.factors, self.body_force, self.thickness
+        task = Task.of(self.mesh, self.material, *loads, self.tolerance, comm, progress)
         with self._guarded():
-            own = self.mesh, self.material, self.boundaries, self.factors, self.tolerance
-            options.setdefault("accuracy", self.accuracy)
-            return reduce_cells(*own, output, **options)
+            return reduce_cells(
+                task, output, self.accuracy if accuracy is None else accuracy, overwrite
+            )
 
 
 def load_case(
@@ -107,19 +124,26 @@ def load_case(
     return case
 
 
+def _read(file: Path, comm: Comm) -> tuple[CaseKeys, SolverKeys]:
+    keys = parse(CaseKeys, on_root(comm, lambda: schema.read_toml(file)), "")
+    if keys.hypothesis is not None:
+        require_choice("hypothesis", keys.hypothesis, HYPOTHESES)
+    solver = parse(SolverKeys, keys.solver, "solver.")
+    with blaming("solver"):
+        require_tolerance(solver.tolerance)
+        require_choice("scheme", solver.scheme, SCHEMES)
+        require_accuracy(solver.accuracy)
+    return keys, solver
+
+
 def _load(path: PathLike, surrogate: Any, comm: Comm) -> PointCase | StructureCase:
     file = on_root(comm, lambda: require_file(path, _MOST_BYTES))
     with blaming(file):
-        keys = parse(CaseKeys, on_root(comm, lambda: schema.read_toml(file)), "")
-        if keys.hypothesis is not None:
-            require_choice("hypothesis", keys.hypothesis, HYPOTHESES)
-        solver = parse(SolverKeys, keys.solver, "solver.")
-        with blaming("solver"):
-            require_tolerance(solver.tolerance)
-            require_choice("scheme", solver.scheme, SCHEMES)
-            require_accuracy(solver.accuracy)
-            if solver.accuracy and keys.path is not None:
-                raise InputError("accuracy is for a structure; a single point is solved in full")
+        keys, solver = _read(file, comm)
+        if solver.accuracy and keys.path is not None:
+            raise InputError(
+                "solver: accuracy is for a structure; a single point is solved in full"
+            )
         builder = Builder(file.parent, keys.hypothesis, comm)
         if keys.path is None:
             return _structure_case(keys, solver, builder, surrogate)
@@ -139,6 +163,39 @@ def _load(path: PathLike, surrogate: Any, comm: Comm) -> PointCase | StructureCa
         return PointCase(material=material, path=rows, control=control, tolerance=solver.tolerance)
 
 
+def _loads(tables: list[schema.Table], table: schema.Table) -> tuple[list[Boundary], Floats]:
+    """With the factors of every step."""
+    listed = [parse(schema.BoundaryKeys, own, "boundary.").model_dump() for own in tables]
+    boundaries = [Boundary(None if (on := k.pop("on")) is None else str(on), **k) for k in listed]
+    loading = parse(schema.LoadingKeys, table, "loading.")
+    with blaming("loading"):
+        if not len(finite_array("factors", loading.factors)):
+            raise InputError("factors is empty; give the load factor's corners, as in [0.0, 1.0]")
+        own = [(b.name, b.factors) for b in boundaries if b.factors is not None]
+        common, *others = straight_legs(load_histories(loading.factors, own), loading.steps).T
+    return [
+        b if b.factors is None else replace(b, factors=others.pop(0)) for b in boundaries
+    ], common
+
+
+def load_material(path: PathLike, region: str | None, comm: Comm) -> tuple[Material, SolverKeys]:
+    """A case's material alone, or that of one of its regions. The rest of the case is not built."""
+    file = on_root(comm, lambda: require_file(path, _MOST_BYTES))
+    with blaming(file):
+        keys, solver = _read(file, comm)
+        table, key = keys.material, "material"
+        if keys.materials is not None and table is None:
+            if region is None and len(keys.materials) != 1:
+                raise InputError(f"choose a material with --region: {', '.join(keys.materials)}")
+            require_choice("region", region := region or next(iter(keys.materials)), keys.materials)
+            table, key = keys.materials[region], f"materials.{region}"
+        if table is None:
+            raise InputError("material: this key is missing")
+        builder = Builder(file.parent, keys.hypothesis, comm)
+        source = table.get("mesh") if table.get("type") == "cell" else keys.mesh
+        return builder.implied_by(source, f"{key}.mesh").material(table, key), solver
+
+
 def _structure_case(
     keys: CaseKeys, solver: SolverKeys, builder: Builder, surrogate: Any
 ) -> StructureCase:
@@ -146,22 +203,16 @@ def _structure_case(
         raise InputError("a case needs `path` for a point, or `mesh` and `loading` for a structure")
     if (keys.material is None) == (keys.materials is None):
         raise InputError("give either `material`, or `materials.REGION` for each region")
-    listed = [parse(schema.BoundaryKeys, table, "boundary.") for table in keys.boundary]
-    boundaries = [
-        Boundary(str(b.on), ux=b.ux, uy=b.uy, uz=b.uz, traction=b.traction) for b in listed
-    ]
-    loading = parse(schema.LoadingKeys, keys.loading, "loading.")
-    with blaming("loading"):
-        if not len(finite_array("factors", loading.factors)):
-            raise InputError("factors is empty; give the load factor's corners, as in [0.0, 1.0]")
-        factors = linear_path(loading.factors, loading.steps)
-    zoom = parse(schema.OutputKeys, keys.output, "output.").zoom
+    boundaries, factors = _loads(keys.boundary, keys.loading)
+    output = parse(schema.OutputKeys, keys.output, "output.")
     builder = builder.implied_by(keys.mesh, "mesh")
     mesh = builder.mesh(keys.mesh, keys.order, keys.formulation, "mesh")
     sections = mesh._extras.thickness
     if sections is not None and sections.min() != 1 and "thickness" not in keys.model_fields_set:
         warn(f"{keys.mesh} is {sections.min():g} thick, but 1 is used; set `thickness`")
-    Conditions(mesh, boundaries)  # its errors should name this file
+    # Their errors should name this file, and come before any cell is meshed.
+    Conditions(mesh, boundaries, keys.body_force)
+    probe_matrix(mesh, output.probes)
     material: Material | dict[str, Material]
     if keys.materials is None:
         material = builder.material(keys.material or {}, "material")
@@ -182,6 +233,8 @@ def _structure_case(
         thickness=require_positive("thickness", keys.thickness),
         tolerance=solver.tolerance,
         scheme=solver.scheme,
-        zoom=zoom,
+        zoom=output.zoom,
+        body_force=keys.body_force,
+        probes=output.probes,
         accuracy=solver.accuracy,
     )

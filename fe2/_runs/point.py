@@ -17,8 +17,9 @@ from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance
 from fe2._files import results
 from fe2._files.folder import OutputFolder
 from fe2._materials.material import Material, State
+from fe2._materials.orientation import unturned
 from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
-from fe2._runs.auditing import audit_entries, warn_of_large_strain
+from fe2._runs.auditing import audit_entries, standing_in, warn_of_large_strain
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.compiling import solve_clock
 from fe2._runtime.errors import ConvergenceError
@@ -89,13 +90,13 @@ def solve_point(
                 recorder.record(step)
             report(step)
 
-    points = driver.points
+    points, (inner, turn) = driver.points, unturned(material)
     tangent = np.full((size, size), np.nan) if failure else np.array(points.tangent()[0])
     summary = {
         "converged": failure is None,
         "steps": len(strain) - 1,
         "solve_seconds": seconds,
-        "dofs": material.mesh.points.size if isinstance(material, Cell) else 0,
+        "dofs": inner.mesh.points.size if isinstance(inner, Cell) else 0,
         "newton_iterations": driver.iterations + points.iterations,
         "step_cuts": driver.cuts,
         "cell_factorizations": points.factorizations,
@@ -107,10 +108,10 @@ def solve_point(
     if not failure:
         largest = float(np.abs(result.strain).max())
         warn_of_large_strain(largest, "a path in percent needs the unit [%] in its header")
-    if isinstance(material, Approximation):
-        peak = np.abs(result.strain).max(axis=0)
-        history = History(result.strain[:, None], result.stress[:, None], np.ones(1), peak)
-        summary |= audit_entries([(material, history)], check and not failure, progress, comm)
+    if isinstance(inner, Approximation):
+        own = (result.strain @ turn.T)[:, None], (result.stress @ np.linalg.inv(turn))[:, None]
+        history = History(*own, np.ones(1), np.abs(own[0]).max(axis=(0, 1)))
+        summary |= audit_entries([(inner, history)], check and not failure, progress, comm)
     if recorder:
         recorder.finish(result)
     if failure:
@@ -124,9 +125,8 @@ class _Recorder:
         self, folder: Path, driver: PointDriver, steps: int, overwrite: bool, comm: Comm
     ) -> None:
         self._folder, self._driver, self._comm = folder, driver, comm
-        material = driver.points.material
+        material = unturned(driver.points.material)[0]
         self._cell = material if isinstance(material, Cell) else None
-        self._series = self._cell and results.FieldSeries(folder / "fields", self._cell.mesh, steps)
 
         def start() -> None:
             output = OutputFolder(folder, "response", fields=self._cell is not None)
@@ -141,6 +141,7 @@ class _Recorder:
             )
 
         on_root(comm, start)
+        self._series = self._cell and results.FieldSeries(folder / "fields", self._cell.mesh, steps)
         self.record(0)
 
     def record(self, step: int) -> None:
@@ -157,7 +158,10 @@ class _Recorder:
             from fe2._pictures import figures  # Matplotlib takes long to load
 
             write_report(self._folder / "summary.json", result.summary)
-            figures.save_response(self._folder / "response.png", result.strain, result.stress)
+            remark = standing_in([self._driver.points.material])[2:]
+            figures.save_response(
+                self._folder / "response.png", result.strain, result.stress, remark
+            )
             if self._cell and fields:
                 title = f"step {result.summary['steps']}"
                 figures.save_fields(

@@ -12,7 +12,9 @@ from fe2._drivers.structure import StructureDriver
 from fe2._files import results
 from fe2._files.checkpoint import Checkpoint
 from fe2._files.folder import OutputFolder
-from fe2._meshing.mesh import Mesh
+from fe2._runs.auditing import standing_in
+from fe2._runs.task import Task
+from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Arrays, Floats
 from fe2._runtime.errors import InputError
 from fe2._runtime.mpi import on_root
@@ -25,10 +27,12 @@ _CHECKPOINT_SHARE = 0.1
 
 @dataclass
 class Ledger:
-    """Each finished step's load factor and reactions, and how many substeps led up to it."""
+    """Each finished step's load factor and reactions, the displacements of its boundaries and
+    then of its probes, and how many substeps led up to it."""
 
     rows: list[Floats]
-    substeps: list[int] = field(default_factory=lambda: [0])
+    moves: list[Floats]
+    substeps: list[int] = field(default_factory=list)
     counts: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(COUNTS, 0))
 
     @property
@@ -36,12 +40,14 @@ class Ledger:
         return len(self.rows) - 1
 
 
-def check_folder(folder: Path | None, resume: bool, overwrite: bool, zooms: int) -> None:
+def check_folder(folder: Path | None, resume: bool, overwrite: bool, task: Task) -> None:
     if resume and (overwrite or folder is None):
         raise InputError("resume needs an output folder, and excludes overwrite")
     if (
         folder
-        and OutputFolder(folder, "reactions", zooms=zooms, resuming=resume).earlier
+        and OutputFolder(
+            folder, "reactions", zooms=len(task.zoom), probes=bool(task.probes), resuming=resume
+        ).earlier
         and not (resume or overwrite)
     ):
         raise InputError(
@@ -59,72 +65,102 @@ class Recorder:
     def __init__(
         self,
         checkpoint: Checkpoint,
-        mesh: Mesh,
+        task: Task,
         driver: StructureDriver,
         ledger: Ledger,
-        steps: int,
         aside: tuple[Arrays, dict[str, Any]],
     ) -> None:
-        self._folder = folder = checkpoint.folder.parent
-        self._mesh, self._driver, self._ledger = mesh, driver, ledger
-        self._checkpoint, self._comm = checkpoint, checkpoint.comm
-        self._steps, self._aside = steps, aside
-        self._series = results.FieldSeries(folder / "fields", mesh, steps)
-        self._next_checkpoint = 0.0
+        self._folder, self._checkpoint, self._comm = checkpoint.folder.parent, checkpoint, task.comm
+        self._task, self._driver, self._ledger, self._aside = task, driver, ledger, aside
+        self._steps, self._next_checkpoint = len(task.factors) - 1, 0.0
+        self._columns = task.columns(task.conditions.names, "f")
+        self._peak: Arrays = {}  # the fields under the largest forces, and their `step`
 
-    def start(self, columns: list[str], resume: bool) -> None:
-        ledger, table = self._ledger, self._folder / "reactions.csv"
+    def start(self, resume: bool) -> None:
+        ledger, task = self._ledger, self._task
         if resume and self._checkpoint.exists():
             arrays, notes = self._checkpoint.read(self._driver)
-            ledger.counts = notes["counts"]
-            ledger.rows, ledger.substeps = list(arrays["rows"]), arrays["substeps"].tolist()
+            ledger.counts, ledger.rows = notes["counts"], list(arrays["rows"])
+            unknown = np.full((len(ledger.rows), *ledger.moves[0].shape), np.nan)  # in version 1
+            ledger.moves, ledger.substeps = (
+                list(arrays.get("moves", unknown)),
+                arrays["substeps"].tolist(),
+            )
+            self._peak = Format.part("peak/", arrays)
             on_root(self._comm, lambda: self._output().clear(".png"))
         else:
             on_root(self._comm, lambda: self._output().clear())
             self._save_checkpoint()
             self._next_checkpoint = 0.0
 
-        def open_table() -> None:
-            self._table = results.GrowingTable(table, columns, ledger.rows)
+        def open_files() -> None:
+            folder, probes = self._folder, map(self._probe_row, range(ledger.step + 1))
+            self._series = results.FieldSeries(folder / "fields", task.mesh, self._steps)
+            self._table = results.GrowingTable(folder / "reactions.csv", self._columns, ledger.rows)
+            if task.probes:
+                columns = task.columns(task.probes, "u")
+                self._probes = results.GrowingTable(folder / "probes.csv", columns, probes)
 
-        on_root(self._comm, open_table)
+        on_root(self._comm, open_files)
         if ledger.step == 0:
             self._write_fields()
 
     def _output(self) -> OutputFolder:
         return OutputFolder(self._folder, "reactions")
 
+    def _probe_row(self, step: int) -> Floats:
+        moves = self._ledger.moves[step][len(self._task.conditions.names) :]
+        return np.append(self._ledger.rows[step][0], moves)
+
     def record(self) -> None:
-        ledger = self._ledger
-        on_root(self._comm, lambda: self._table.append(ledger.step, ledger.rows[-1]))
+        step = self._ledger.step
+
+        def append() -> None:
+            self._table.append(step, self._ledger.rows[-1])
+            if self._task.probes:
+                self._probes.append(step, self._probe_row(step))
+
+        on_root(self._comm, append)
         self._write_fields()
-        if (
-            self._comm.bcast(time.monotonic() >= self._next_checkpoint)
-            or ledger.step == self._steps
-        ):
+        if self._comm.bcast(time.monotonic() >= self._next_checkpoint) or step == self._steps:
             self._save_checkpoint()
 
     def _write_fields(self) -> None:
-        if self._series.wants(self._ledger.step):
-            fields = self._driver.fields()
-            on_root(self._comm, lambda: self._series.write(self._ledger.step, fields))
+        rows, step = self._ledger.rows, self._ledger.step
+        framed = on_root(self._comm, lambda: self._series.wants(step))
+        earlier = np.linalg.norm(rows[int(self._peak.get("step", 0))][1:])
+        highest = np.linalg.norm(rows[-1][1:]) > earlier
+        if not (framed or highest):
+            return
+        fields = self._driver.fields()
+        if highest:
+            self._peak = fields._asdict() | {"step": np.array(step)}
+        if framed:
+            on_root(self._comm, lambda: self._series.write(step, fields))
 
     def _save_checkpoint(self) -> None:
         start, ledger = time.monotonic(), self._ledger
-        arrays = {"rows": np.array(ledger.rows), "substeps": np.array(ledger.substeps)}
+        arrays = {key: np.array(getattr(ledger, key)) for key in ("rows", "moves", "substeps")}
+        arrays |= Format.nested("peak/", self._peak) | self._aside[0]
         notes = {"counts": ledger.counts, **self._aside[1]}
-        self._checkpoint.write(ledger.step, self._driver, arrays | self._aside[0], notes)
+        self._checkpoint.write(ledger.step, self._driver, arrays, notes)
         self._next_checkpoint = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
 
-    def finish(self, columns: list[str], fields: Fields, summary: dict[str, Any]) -> None:
+    def finish(self, fields: Fields, summary: dict[str, Any]) -> None:
+        folder, ledger, task = self._folder, self._ledger, self._task
+        remark, rows = standing_in(task.materials), np.array(ledger.rows)
+
         def write() -> None:
             from fe2._pictures import figures  # Matplotlib takes long to load
 
-            write_report(self._folder / "summary.json", summary)
-            figures.save_reactions(
-                self._folder / "reactions.png", columns, np.array(self._ledger.rows)
-            )
-            title = f"load factor {self._driver.committed.factor:g}"
-            figures.save_fields(self._folder / "fields.png", self._mesh, fields, title)
+            write_report(folder / "summary.json", summary)
+            moves = np.array(ledger.moves)[:, : len(task.conditions.names)].reshape(len(rows), -1)
+            figures.save_reactions(folder / "reactions.png", self._columns, rows, moves, remark[2:])
+            title = f"load factor {self._driver.committed.factor[0]:g}{remark}"
+            figures.save_fields(folder / "fields.png", task.mesh, fields, title)
+            if 0 < (step := int(self._peak.get("step", 0))) < ledger.step:
+                peak = Fields(*(self._peak[name] for name in Fields._fields))
+                title = f"peak load, at factor {rows[step, 0]:g}{remark}"
+                figures.save_fields(folder / "fields-peak.png", task.mesh, peak, title)
 
         on_root(self._comm, write)

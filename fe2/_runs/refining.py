@@ -12,9 +12,11 @@ from fe2._accuracy.audit import cautions_on
 from fe2._accuracy.estimate import Curve, Estimate, estimate, tolerable_misfit
 from fe2._accuracy.history import History, joined, outline
 from fe2._files.checkpoint import Checkpoint
+from fe2._materials.orientation import turned_like, unturned
 from fe2._reduction.costs import structure_step
-from fe2._runs.marching import Pass, Task
+from fe2._runs.marching import Pass
 from fe2._runs.stand_ins import StandIn
+from fe2._runs.task import Task
 from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Arrays
 from fe2._runtime.compiling import solve_clock
@@ -66,8 +68,9 @@ class Refinement:
         )
         self._stand_ins: dict[int, StandIn] = {}
         with self._timed():
-            for material in {id(own): own for own in task.materials}.values():
-                points = int(counts[[own is material for own in task.materials]].sum())
+            inner = [unturned(own)[0] for own in task.materials]
+            for material in {id(own): own for own in inner}.values():
+                points = int(counts[[own is material for own in inner]].sum())
                 self._stand_ins[id(material)] = StandIn(
                     material, points, self._tolerance, task.comm
                 )
@@ -112,7 +115,10 @@ class Refinement:
 
     def _pass_task(self) -> Task:
         task = self._task
-        materials = [self._stand_ins[id(own)].material for own in task.materials]
+        materials = [
+            turned_like(own, self._stand_ins[id(unturned(own)[0])].material)
+            for own in task.materials
+        ]
         tolerance = self._tolerance
         if not self._doubtful:
             # True cells win back some of what was spent by iterating no further than is needed.

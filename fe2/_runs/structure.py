@@ -1,7 +1,7 @@
 """A structure through its load history."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,15 @@ from fe2._fem.newton import DEFAULT_TOLERANCE
 from fe2._materials.material import Material
 from fe2._meshing.mesh import Mesh
 from fe2._runs.auditing import audit_entries, warn_of_large_strain
-from fe2._runs.marching import Pass, Task
+from fe2._runs.marching import Pass
 from fe2._runs.recording import check_folder
 from fe2._runs.refining import Refinement, require_accuracy
+from fe2._runs.task import Task
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import (
     ConvergenceError,
     InputError,
     require_choice,
-    require_positive,
 )
 from fe2._runtime.jobs import job
 from fe2._runtime.mpi import Comm, on_root, world
@@ -33,7 +33,8 @@ SCHEMES = ("monolithic", "nested")
 
 @dataclass(frozen=True)
 class StructureResult:
-    """`reactions` maps each boundary to its force [steps + 1, dimension] on the structure.
+    """`reactions` maps each boundary to its force [steps + 1, dimension] on the structure, and
+    `probes` each probe to its displacement.
 
     `fields` are the structure's at the last step, and `zooms` those of the zoomed cells.
     """
@@ -43,6 +44,7 @@ class StructureResult:
     fields: Fields
     zooms: list[Fields]
     summary: dict[str, Any]
+    probes: dict[str, Floats] = field(default_factory=dict)
 
 
 @job()
@@ -52,11 +54,13 @@ def solve_structure(
     boundaries: Sequence[Boundary],
     factors: ArrayLike,
     *,
+    body_force: ArrayLike | None = None,
     thickness: float = 1.0,
     tolerance: float = DEFAULT_TOLERANCE,
     scheme: str = "monolithic",
     accuracy: float | None = None,
     zoom: ArrayLike = (),
+    probes: Mapping[str, ArrayLike] | None = None,
     output: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -69,7 +73,8 @@ def solve_structure(
     All ranks of `comm` (default: all) call this together, and each gets the result. `scheme` is
     how cells are iterated: `"monolithic"` or `"nested"`. With `accuracy`, cells are reduced
     as far as that relative error allows. `zoom` has the coordinates of cells to
-    look into. `output` is a folder that grows as steps finish; earlier results there need `resume`
+    look into, and `probes` names places whose displacement is wanted.
+    `output` is a folder that grows as steps finish; earlier results there need `resume`
     or `overwrite`. `check` compares a surrogate with the material that it stands for. A
     `ConvergenceError` has the finished steps in its `result`.
     """
@@ -78,13 +83,13 @@ def solve_structure(
     require_accuracy(accuracy)
     if accuracy and not check:
         raise InputError("an accuracy cannot be met without the check; leave out --no-check")
-    if mesh.dimension == 3 and thickness != 1:
-        raise InputError("thickness is for plane structures, and this mesh is a solid")
-    task = Task.of(mesh, material, boundaries, factors, tolerance, comm, progress)
-    task = replace(task, thickness=require_positive("thickness", thickness), scheme=scheme)
+    task = Task.of(
+        mesh, material, boundaries, factors, body_force, thickness, tolerance, comm, progress
+    )
+    task = replace(task, scheme=scheme, probes=probes or {})
     if np.size(np.asarray(zoom, object)):
         task = replace(task, zoom=finite_array("zoom", zoom, mesh.dimension))
-    on_root(comm, lambda: check_folder(folder, resume, overwrite, len(task.zoom)))
+    on_root(comm, lambda: check_folder(folder, resume, overwrite, task))
     checkpoint = task.checkpoint(folder, accuracy) if folder else None
     if accuracy:
         solved, entries = Refinement(task, accuracy).solve(checkpoint, resume)
@@ -107,7 +112,7 @@ def _conclude(
     summary = {
         "converged": solved.failure is None,
         "steps": ledger.step,
-        "carried_factor": driver.committed.factor,
+        "carried_factor": float(driver.committed.factor[0]),
         **ledger.counts,
         "dofs": task.mesh.points.size,
         "points": len(driver.region_of),
@@ -120,7 +125,9 @@ def _conclude(
     table, fields = np.array(ledger.rows), driver.fields()
     forces = table[:, 1:].reshape(len(table), -1, task.mesh.dimension).transpose(1, 0, 2)
     if solved.recorder:
-        solved.recorder.finish(task.columns, fields, summary)
+        solved.recorder.finish(fields, summary)
     zooms = solved.watch.zooms(ledger.substeps, tolerance, folder, task.comm)
     reactions = dict(zip(task.conditions.names, forces, strict=True))
-    return StructureResult(table[:, 0], reactions, fields, zooms, summary)
+    moves = np.array(ledger.moves)[:, len(reactions) :].swapaxes(0, 1)
+    probes = dict(zip(task.probes, moves, strict=True))
+    return StructureResult(table[:, 0], reactions, fields, zooms, summary, probes)

@@ -14,6 +14,7 @@ from fe2._drivers.point import PointDriver
 from fe2._drivers.structure import StructureDriver
 from fe2._files.results import FieldSeries
 from fe2._materials.material import Material
+from fe2._materials.orientation import unturned
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
@@ -25,17 +26,18 @@ _RELAXED_ROWS = 20
 
 
 class Watch:
-    """The zoomed points come first in `driver.watched`."""
+    """The zoomed points come first in `driver.watched`. Histories are in their material's axes."""
 
     def __init__(
         self, mesh: Mesh, materials: Sequence[Material], driver: StructureDriver, zoom: Floats
     ) -> None:
-        self._materials, self._driver = materials, driver
+        self._materials, self._turns = zip(*map(unturned, materials), strict=True)
+        self._driver = driver
         self._positions = mesh._positions if len(zoom) else zoom
         self._zoomed = [self._nearest(mesh, spot) for spot in zoom]
         self._audited: list[tuple[Approximation, Indices, slice, Floats]] = []
         watched = np.array(self._zoomed, np.int64)
-        for index, material in enumerate(materials):
+        for index, material in enumerate(self._materials):
             if isinstance(material, Approximation):
                 region = np.flatnonzero(driver.region_of == index)
                 ids, stands_for = _candidates(region, driver.elastic_strain)
@@ -56,6 +58,9 @@ class Watch:
             raise InputError(f"zoom: the material at {place(spot)} has no cell to look into")
         return point
 
+    def _turn_at(self, point: int) -> Floats:
+        return self._turns[self._driver.region_of[point]]
+
     def _from_zero(self, rows: list[Floats]) -> Floats:
         return np.array([np.zeros_like(self._driver.elastic_strain[self._driver.watched]), *rows])
 
@@ -64,7 +69,12 @@ class Watch:
         strain, stress = map(self._from_zero, (last.watched_strain, last.watched_stress))
         for material, region, columns, weight in self._audited:
             surviving = partial(self._surviving, region, self._driver.watched[columns])
-            own, peak = (strain[:, columns], stress[:, columns]), last.peak_strain[region].max(0)
+            turn = self._turn_at(region[0])
+            own = strain[:, columns] @ turn.T, stress[:, columns] @ np.linalg.inv(turn)
+            straight = np.array_equal(turn, np.eye(len(turn)))
+            peak = np.abs(
+                last.peak_strain[region] if straight else own[0].reshape(-1, len(turn))
+            ).max(axis=0)
             found.append((material, History(*own, weight, peak, surviving)))
         return found
 
@@ -80,7 +90,7 @@ class Watch:
 
         def spread(row: Floats) -> Floats:
             field = np.zeros_like(strain)
-            field[region] = scale[:, None] * row[nearest]
+            field[region] = scale[:, None] * (row @ self._turn_at(region[0]))[nearest]
             return field
 
         return self._driver.balanced_share(
@@ -97,7 +107,9 @@ class Watch:
                 point = self._zoomed[index]
                 cell = self._materials[self._driver.region_of[point]]._cell
                 stem = folder and folder / f"zoom-{index + 1}"
-                found[index] = _replay(cell, strain[:, index], step_rows, tolerance, stem)
+                found[index] = _replay(
+                    cell, strain[:, index] @ self._turn_at(point).T, step_rows, tolerance, stem
+                )
                 if stem:
                     from fe2._pictures import figures
 

@@ -13,8 +13,9 @@ from fe2._runtime.errors import InputError
 # The marks by which a file is known, as patterns. All of them must be in it.
 _MARKS = {
     ".csv": (
-        rb"(?s)\A(step,eps_xx,eps_yy,[a-z_,]*,sig_[xy][yz]|step,factor,.{1,99999}?_f[yz]\"?)"
-        rb"\n(0(,0)+\n[-+.,0-9e\n]*)?\Z",
+        rb"(?s)\A(step,eps_xx,eps_yy,[a-z_,]*,sig_[xy][yz]|step,factor,.{1,99999}?_[fu][yz]\"?)"
+        rb"\n(0(,0)+\n[-+.,0-9e\n]*)?\Z"
+        rb"|\A(path,step,eps_xx,[a-z_,]*|sig_xx,sig_yy,[a-z_,]*,direction)\n[-+.,0-9a-z\n]*\Z",
     ),
     ".json": (rb'\A\{\n  "', rb'\n +"fe2": "|\n  "(p95|base)": '),
     ".png": (rb"\A\x89PNG", rb"tEXtSoftware\0fe2"),

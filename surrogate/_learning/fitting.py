@@ -1,8 +1,11 @@
 """A surrogate for one cell, in one go."""
 
 import os
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -16,6 +19,7 @@ from fe2.plugins import (
     require_new,
     solve_reduced,
     together,
+    unturned,
 )
 from surrogate._data.dataset import Dataset
 from surrogate._data.generation import generate_dataset
@@ -59,7 +63,11 @@ def fit(
     with together(comm):
         if isinstance(source, str | os.PathLike):
             source = fe2.load_case(source, comm=MPI.COMM_SELF)
-        material = _material_of(source, region)
+        material = unturned(_material_of(source, region))[0]
+    if doubt := _beyond_networks(material.describe()):
+        warnings.warn(
+            f"{doubt}; `fe2 reduce` keeps the real law", fe2.AccuracyWarning, stacklevel=3
+        )
     file = on_root(comm, lambda: require_new(output, overwrite))
     reach = on_root(comm, lambda: _reach(source)) if max_strain is None else max_strain
     samples = file.with_name(file.name + ".samples.h5")
@@ -91,6 +99,17 @@ def fit(
     return load_model(file)
 
 
+def _beyond_networks(description: dict[str, Any]) -> str | None:
+    if any(description.get("backstress_gamma", ())):
+        return "the networks cannot represent the ratcheting of a backstress that recovers"
+    if description.get("type") not in ("elastic", "anisotropic", "j2", "cell"):
+        return (
+            "the networks only harden, alike in tension and compression, so they may not be able "
+            f"to represent the law {description.get('type')}"
+        )
+    return next(filter(None, map(_beyond_networks, description.get("phases", {}).values())), None)
+
+
 def _by_reduction(
     cell: "fe2.Cell", like: Dataset, samples: range, comm: Comm, progress: bool
 ) -> Dataset:
@@ -112,7 +131,8 @@ def _material_of(
     if region is not None:
         require_choice("region", region, material)
         return material[region]
-    cells = [candidate for candidate in material.values() if isinstance(candidate, fe2.Cell)]
+    inner = [unturned(candidate)[0] for candidate in material.values()]
+    cells = [candidate for candidate in inner if isinstance(candidate, fe2.Cell)]
     if not cells or any(cell.describe() != cells[0].describe() for cell in cells):
         raise fe2.InputError(f"choose the material to fit with --region: {', '.join(material)}")
     return cells[0]
@@ -142,6 +162,10 @@ def _reach(source: object) -> float:
         result = source.solve(
             material=linear,
             factors=[np.abs(source.factors).max() or 1],
+            boundaries=[
+                own if own.factors is None else replace(own, factors=[np.abs(own.factors).max()])
+                for own in source.boundaries
+            ],
             zoom=(),
             accuracy=None,
             comm=MPI.COMM_SELF,

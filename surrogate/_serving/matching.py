@@ -60,6 +60,8 @@ def _descriptors(family: str, name: str, description: dict[str, Any]) -> Floats:
                 f"{name} was trained for 3 inclusion layers, not {len(mesh['location'])}"
             )
         return layered_descriptors(mesh["location"], mesh["thickness"])
+    if "voce_Q" in description or "backstress_C" in description:
+        raise InputError(f"{name} was trained for linear hardening, not for voce or backstress")
     if len(description["yield_stress"]) != 1:
         raise InputError(f"{name} was trained for linear hardening, not for a yield_curve")
     mu = description["E"] / (2 * (1 + description["nu"]))

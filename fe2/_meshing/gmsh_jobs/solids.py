@@ -1,4 +1,4 @@
-"""Gmsh's part of a built-in solid cell: its quarter of x, z > 0, about the void's centre."""
+"""Gmsh's part of the cells that are cut from solids, in elements of second order."""
 
 from itertools import pairwise
 from typing import Any
@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from fe2._runtime.arrays import Arrays
+from fe2._runtime.errors import InputError
 
-_TETRAHEDRON10 = 11
+_ELEMENT_TYPES = {2: (9, 6), 3: (11, 10)}  # with their nodes
 
 
 def mesh_quarter_cell(gmsh: Any, interfaces: list[float], radius: float, size: float) -> Arrays:
-    """`points`, ten-node `elements`, and the `layer` of each."""
+    """A voided cube's quarter of x, z > 0, about its centre. An element's `part` is its layer."""
     model, shapes = gmsh.model, gmsh.model.occ
     levels = [-0.5, *(y - 0.5 for y in interfaces), 0.5]
     slabs = [(3, shapes.addBox(0, low, 0, 0.5, high - low, 0.5)) for low, high in pairwise(levels)]
@@ -23,29 +24,66 @@ def mesh_quarter_cell(gmsh: Any, interfaces: list[float], radius: float, size: f
     if len(slabs) > 1:
         shapes.fragment(slabs, [])
     shapes.synchronize()
-    bottom, top = (
-        [tag for _, tag in model.getEntitiesInBoundingBox(-1, y - 1e-5, -1, 1, y + 1e-5, 1, 2)]
-        for y in (-0.5, 0.5)
+    _copy_face(model, 3, 1, -0.5, 1.0)
+    volumes = [tag for _, tag in model.getEntities(3)]
+    layers = [np.searchsorted(levels, shapes.getCenterOfMass(3, tag)[1]) - 1 for tag in volumes]
+    return _mesh(
+        gmsh, 3, dict(zip(volumes, layers, strict=True)), size, radius, 2.4 / min(size, 0.2)
     )
+
+
+def mesh_packing(
+    gmsh: Any, centres: list[list[float]], radius: float, extent: list[float], size: float
+) -> Arrays:
+    """A box with disks, cylinders or spheres. An element's `part` is 1 in those."""
+    model, shapes, d = gmsh.model, gmsh.model.occ, len(extent)
+    box = (d, (shapes.addRectangle if d == 2 else shapes.addBox)(0, 0, 0, *extent))
+    if d == 2:
+        bodies = [shapes.addDisk(*centre, 0, radius, radius) for centre in centres]
+    elif len(centres[0]) == 2:
+        bodies = [shapes.addCylinder(*centre, 0, 0, 0, extent[2], radius) for centre in centres]
+    else:
+        bodies = [shapes.addSphere(*centre, radius) for centre in centres]
+    pieces, (in_box, *in_bodies) = shapes.fragment([box], [(d, tag) for tag in bodies])
+    shapes.remove([piece for piece in pieces if piece not in in_box], recursive=True)
+    shapes.synchronize()
+    for axis, length in enumerate(extent):
+        _copy_face(model, d, axis, 0.0, length)
+    parts = {tag: int(any((d, tag) in own for own in in_bodies)) for _, tag in in_box}
+    return _mesh(gmsh, d, parts, size, radius, 12 if d == 2 else 9)
+
+
+def _copy_face(model: Any, d: int, axis: int, low: float, length: float) -> None:
+    """Have the far face meshed as the near one is."""
+    tags = np.array([tag for _, tag in model.getEntities(d - 1)])
+    boxes = np.array([model.getBoundingBox(d - 1, tag) for tag in tags]).reshape(-1, 2, 3)
+    marks = np.array(
+        [[*model.occ.getCenterOfMass(d - 1, tag), model.occ.getMass(d - 1, tag)] for tag in tags]
+    )
+    near, far = (np.abs(boxes[..., axis] - at).max(axis=1) < 1e-5 for at in (low, low + length))
     shift = np.eye(4)
-    shift[1, 3] = 1
-    model.mesh.setPeriodic(2, top, bottom, shift.ravel().tolist())
-    options = {
-        "ElementOrder": 2,
-        "MeshSizeMax": size,
-        "MeshSizeFromCurvature": 2.4 / min(size, 0.2),
-    }
-    for name, value in (options | {"MeshSizeMin": min(size, radius) / 3}).items():
+    shift[axis, 3], marks[near, axis] = length, low + length
+    twins = np.abs(marks[far, None] - marks[near]).sum(axis=2).argmin(axis=1)
+    model.mesh.setPeriodic(
+        d - 1, tags[far].tolist(), tags[near][twins].tolist(), shift.ravel().tolist()
+    )
+
+
+def _mesh(
+    gmsh: Any, d: int, parts: dict[int, Any], size: float, radius: float, round_a_circle: float
+) -> Arrays:
+    """`points`, `elements`, and the `part` of each."""
+    options = {"ElementOrder": 2, "MeshSizeMax": size, "MeshSizeFromCurvature": round_a_circle}
+    options |= {"MeshSizeMin": min(size, radius) / 3, "MeshSizeFromPoints": 0}
+    for name, value in options.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
-    model.mesh.generate(3)
-    tags, coordinates, _ = model.mesh.getNodes(returnParametricCoord=False)
+    mesh, (kind, width) = gmsh.model.mesh, _ELEMENT_TYPES[d]
+    mesh.generate(d)
+    tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
     points = np.zeros((int(tags.max()) + 1, 3))
     points[tags] = coordinates.reshape(-1, 3)
-    volumes = [tag for _, tag in model.getEntities(3)]
-    parts = [model.mesh.getElementsByType(_TETRAHEDRON10, tag)[1] for tag in volumes]
-    layers = [np.searchsorted(levels, shapes.getCenterOfMass(3, tag)[1]) - 1 for tag in volumes]
-    return {
-        "points": points,
-        "elements": np.concatenate(parts).reshape(-1, 10).astype(np.int64),
-        "layer": np.repeat(layers, [len(part) // 10 for part in parts]),
-    }
+    blocks = [mesh.getElementsByType(kind, tag)[1].reshape(-1, width) for tag in parts]
+    if not all(map(len, blocks)):
+        raise InputError("gmsh left a part of the cell empty; try another size")
+    part = np.repeat(list(parts.values()), [len(block) for block in blocks])
+    return {"points": points, "elements": np.vstack(blocks).astype(np.int64), "part": part}

@@ -1,0 +1,66 @@
+"""A law that is written in 3D, in plane strain or plane stress."""
+
+from typing import Any
+
+import numpy as np
+
+from fe2._materials.calling import respond, virgin_state
+from fe2._materials.material import Material, Response, State, strain_batch
+from fe2._materials.voigt import IN_PLANE
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import ConvergenceError
+
+_OUTSIDE = [2, 4, 5]
+_TOLERANCE, _MOST_ITERATIONS = 1e-12, 30
+
+
+class InPlane(Material):
+    """In plane stress, Newton's method finds the strains out of the plane."""
+
+    def __init__(self, solid: Material, hypothesis: str) -> None:
+        self._solid, self.hypothesis, self.symmetric = solid, hypothesis, solid.symmetric
+
+    def initial_state(self, count: int) -> State:
+        own = {"solid strain": np.zeros((count, 6)), "solid sig_zz": np.zeros((count, 1))}
+        return virgin_state(self._solid, count) | own
+
+    def update(self, strain: Floats, state: State) -> Response:
+        inner = {key: values for key, values in state.items() if not key.startswith("solid ")}
+        whole, free = state["solid strain"].copy(), self.hypothesis == "plane_stress"
+        step = strain_batch(strain, state, 3) - whole[:, IN_PLANE]
+        whole[:, IN_PLANE] = strain
+        if free:
+            whole[:, _OUTSIDE] -= step @ _following(self._solid.elastic_stiffness).T
+        noise = 1e-15 * self._solid._stiffest * np.abs(whole).max(axis=1, initial=0)
+        for _ in range(_MOST_ITERATIONS):
+            stress, tangent, new = respond(self._solid, whole, inner)
+            left = np.abs(stress[:, _OUTSIDE]).max(axis=1)
+            if not free or (left <= _TOLERANCE * np.abs(stress).max(axis=1) + 10 * noise).all():
+                break
+            across = tangent[:, _OUTSIDE][:, :, _OUTSIDE]
+            whole[:, _OUTSIDE] -= _solved(across, stress[:, _OUTSIDE, None])[..., 0]
+        else:
+            raise ConvergenceError("a law did not reach plane stress")
+        rows = tangent[:, IN_PLANE]
+        plane = rows[..., IN_PLANE] - (rows[..., _OUTSIDE] @ _following(tangent) if free else 0)
+        new = new | {"solid strain": whole, "solid sig_zz": stress[:, 2:3]}
+        return Response(stress.take(IN_PLANE, axis=1), np.ascontiguousarray(plane), new)
+
+    def describe(self) -> dict[str, Any]:
+        return self._solid.describe() | {"hypothesis": self.hypothesis}
+
+    def _stress_out_of_plane(self, stress: Floats, state: State) -> Floats:
+        return state["solid sig_zz"][:, 0]
+
+
+def _following(tangent: Floats) -> Floats:
+    """Minus the strains out of the plane that keep it free of stress, for each one in it."""
+    rows = tangent[..., _OUTSIDE, :]
+    return _solved(rows[..., _OUTSIDE], rows[..., IN_PLANE])
+
+
+def _solved(matrices: Floats, loads: Floats) -> Floats:
+    try:
+        return np.linalg.solve(matrices, loads)
+    except np.linalg.LinAlgError:
+        raise ConvergenceError("a law has no stiffness out of the plane") from None

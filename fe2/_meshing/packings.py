@@ -1,0 +1,153 @@
+"""Periodic cells of equal fibres or particles in a matrix."""
+
+import math
+from itertools import product
+
+import numpy as np
+
+from fe2._meshing.cells import checked_size
+from fe2._meshing.geometry import point_volumes, right_side_out, shape_gradients, untangled
+from fe2._meshing.gmsh_jobs.running import run_job
+from fe2._meshing.gmsh_jobs.solids import mesh_packing
+from fe2._meshing.mesh import Extras, Mesh
+from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.errors import InputError, require_choice, require_count, require_number
+
+# For each arrangement: the largest fraction, and the default count.
+_FIBRES = {"square": (0.76, 1), "hexagonal": (0.87, 2), "random": (0.65, 30)}
+_PARTICLES = {"cubic": (0.5, 1), "random": (0.35, 8)}
+_LEAST_FRACTION, _MOST_COUNT = 1e-3, {2: 1000, 3: 200}
+_GAP = {2: 0.06, 3: 0.1}  # between random neighbours, in diameters
+_SIZE = {2: 0.5, 3: 0.7}  # of the elements, in radii
+_ATTEMPTS = 6
+
+
+def fibre_mesh(
+    *,
+    fraction: float,
+    arrangement: str = "random",
+    count: int | None = None,
+    seed: int = 0,
+    size: float | None = None,
+    dimension: int = 2,
+) -> Mesh:
+    """Round fibres along z, as `fibre` in `matrix`: `"square"`, `"hexagonal"` or `"random"`.
+
+    The cell is 1 wide, and 1 high unless it is hexagonal. With `dimension` 3, it is a thin slice.
+    """
+    require_choice("arrangement", arrangement, _FIBRES)
+    return _packing("fibre", fraction, arrangement, count, seed, size, dimension)
+
+
+def particle_mesh(
+    *,
+    fraction: float,
+    arrangement: str = "random",
+    count: int | None = None,
+    seed: int = 0,
+    size: float | None = None,
+) -> Mesh:
+    """Spheres in a unit cube, as `particle` in `matrix`: `"cubic"` or `"random"`."""
+    require_choice("arrangement", arrangement, _PARTICLES)
+    return _packing("particle", fraction, arrangement, count, seed, size, 3)
+
+
+def _packing(
+    kind: str,
+    fraction: float,
+    arrangement: str,
+    count: int | None,
+    seed: int,
+    size: float | None,
+    dimension: int,
+) -> Mesh:
+    d, (most, usual) = (
+        (2, _FIBRES[arrangement]) if kind == "fibre" else (3, _PARTICLES[arrangement])
+    )
+    if not _LEAST_FRACTION <= require_number("fraction", fraction) <= most:
+        raise InputError(
+            f"the fraction of {arrangement} {kind}s must be from {_LEAST_FRACTION:g} to {most:g}, "
+            f"not {fraction:g}"
+        )
+    count = require_count("count", usual if count is None else count, _MOST_COUNT[d])
+    rng = np.random.default_rng(require_count("seed", seed, 2**63 - 1, least=0))
+    box = np.array([1, math.sqrt(3) if arrangement == "hexagonal" else 1, 1][:d], float)
+    radius = (fraction * box.prod() / count / (math.pi if d == 2 else 4 * math.pi / 3)) ** (1 / d)
+    usual_size = min(max(_SIZE[d] * radius, 0.2 * count ** (-1 / d)), 0.1 if d == 2 else 0.2)
+    size = checked_size(size, {2: usual_size, 3: usual_size}, dimension, slice_=d < dimension)
+    extent = np.append(box, [size] * (dimension - d))
+    recipe = {"type": f"{kind}s", "fraction": float(fraction), "arrangement": arrangement}
+    recipe |= {"count": count, "seed": seed, "size": size, "dimension": dimension}
+    for attempt in range(_ATTEMPTS):
+        if arrangement == "random":
+            centres = _clear_of_faces(_scattered(rng, count, radius, d), radius, rng)
+        else:
+            centres = _lattice(arrangement, count, d) * box
+        images = (centres + np.array(list(product((-1, 0, 1), repeat=d)))[:, None] * box).reshape(
+            -1, d
+        )
+        images = images[np.linalg.norm(images - images.clip(0, box), axis=1) < radius]
+        try:
+            found = run_job(mesh_packing, images.tolist(), radius, extent.tolist(), size)
+            points, block, inside = found["points"][:, :dimension], found["elements"], found["part"]
+            twins = np.unique(np.round(points / extent, 7) % 1, return_inverse=True, axis=0)[1]
+            regions = {"matrix": np.flatnonzero(inside == 0), kind: np.flatnonzero(inside)}
+            points, volume = untangled(points, block, twins.ravel()), fraction * extent.prod()
+            points = _swollen(points, block[inside > 0], volume, twins.ravel(), extent)
+            return Mesh(points, [block], regions=regions, _extras=Extras(recipe=recipe))
+        except InputError:
+            if arrangement != "random" or attempt == _ATTEMPTS - 1:
+                raise
+    raise AssertionError
+
+
+def _swollen(points: Floats, block: Indices, volume: float, twins: Indices, box: Floats) -> Floats:
+    """Elements fall a little short of round bodies. Move their surface until the volume is right."""
+    block, free = right_side_out(points, block), (points > 1e-7) & (points < box - 1e-7)
+    for _ in range(3):
+        weights, growth = point_volumes(points, block), np.zeros(points.shape)
+        np.add.at(growth, block, np.einsum("eq,eqnd->end", weights, shape_gradients(points, block)))
+        way = np.zeros(points.shape)
+        np.add.at(way, twins, growth * free)
+        points = points + way[twins] * (volume - weights.sum()) / np.vdot(way[twins], growth)
+    return points
+
+
+def _lattice(arrangement: str, count: int, d: int) -> Floats:
+    motif = np.array([[0.5] * d, [0.0] * d] if arrangement == "hexagonal" else [[0.5] * d])
+    n = max(1, round((count / len(motif)) ** (1 / d)))
+    if len(motif) * n**d != count:
+        counts = ", ".join(str(len(motif) * own**d) for own in range(1, 5))
+        raise InputError(f"a {arrangement} arrangement needs a count of {counts}, ...; not {count}")
+    return (np.array(list(product(range(n), repeat=d)))[:, None] + motif).reshape(-1, d) / n
+
+
+def _scattered(rng: np.random.Generator, count: int, radius: float, d: int) -> Floats:
+    """Random centres, pushed apart until none is too close. Dropping them in one by one would jam
+    at about half the area."""
+    least = 2 * radius * (1 + _GAP[d])
+    for _ in range(20):
+        centres = rng.random((count, d))
+        for _ in range(1000):
+            apart = (centres[:, None] - centres + 0.5) % 1 - 0.5
+            distance = np.linalg.norm(apart, axis=2) + np.eye(count)
+            if distance.min() >= least:
+                return centres % 1
+            push = (1.01 * least - distance).clip(0) / distance
+            centres += 0.6 * np.einsum("ij,ijk->ik", push, apart)
+    raise InputError(f"{count} do not fit at this fraction; choose a larger count")
+
+
+def _clear_of_faces(centres: Floats, radius: float, rng: np.random.Generator) -> Floats:
+    """Shifted, so that no surface nearly touches a face, edge or corner of the cell, and no centre
+    lies on a face."""
+    d, best, widest = centres.shape[1], centres, -1.0
+    subsets = np.array(list(product((0, 1), repeat=d))[1:])
+    for shifts in rng.random((20, 100, 1, d)):
+        moved = (centres + shifts) % 1
+        near = np.minimum(moved, 1 - moved)
+        clearance = np.abs(np.sqrt(near**2 @ subsets.T) - radius).min(axis=(1, 2))
+        clearance = np.minimum(clearance, 3 * near.min(axis=(1, 2)))
+        if clearance.max() > widest:
+            best, widest = moved[clearance.argmax()], clearance.max()
+    return best

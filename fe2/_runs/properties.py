@@ -1,0 +1,182 @@
+"""A material's constants, curves and yield surface."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fe2._accuracy.replays import dealt
+from fe2._cell.cell import Cell
+from fe2._cell.conditions import BOUNDARIES
+from fe2._cell.constants import bounds, engineering_constants, fractions, spread
+from fe2._drivers.yielding import OFFSET, Ray, pull
+from fe2._fem.newton import require_tolerance
+from fe2._materials.elastic import Anisotropic
+from fe2._materials.material import Material
+from fe2._materials.orientation import unturned
+from fe2._materials.voigt import DIMENSION, STRAIN_NAMES, STRESS_NAMES
+from fe2._runs.auditing import standing_in
+from fe2._runtime.arrays import Floats
+from fe2._runtime.errors import AccuracyWarning, InputError, warn
+from fe2._runtime.jobs import job
+from fe2._runtime.mpi import Comm, on_root, world
+from fe2._runtime.progress import say
+from fe2._runtime.storage import PathLike, require_new, write_report, write_whole
+
+_DIRECTIONS = 24  # in each plane of stresses
+_CURVE_OFFSET = 0.02
+_FILES = ("properties.json", "properties.png", "yield_surface.csv", "curves.csv")
+
+
+@job()
+def find_properties(
+    material: Material,
+    *,
+    plastic: bool = True,
+    tolerance: float = 1e-4,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    comm: Comm | None = None,
+) -> dict[str, Any]:
+    """What `properties.json` holds; the folder `output` gets that, two tables and a picture.
+
+    Without `plastic`, only the elastic properties are found. All ranks of `comm` (default: all)
+    call this together, and share the work.
+    """
+    comm, folder = comm or world(), None if output is None else Path(output)
+    require_tolerance(tolerance)
+    files = folder and on_root(comm, lambda: [require_new(folder / n, overwrite) for n in _FILES])
+    report, rays = _elastic(material, comm), []
+    cell = material._cell
+    laws = list(cell.phases.values()) if cell else [material]
+    if plastic and not all(law._is_linear for law in laws):
+        odd = all(law.describe()["type"] in ("elastic", "anisotropic", "j2") for law in laws)
+        rays = _rays(material, odd, tolerance, progress, comm)
+        report["yield_stress"] = {
+            name: None if ray.yield_stress is None else float(ray.yield_stress[k])
+            for k, (name, ray) in enumerate(
+                zip(STRESS_NAMES[material._components], rays, strict=False)
+            )
+        }
+    if files:
+        on_root(comm, lambda: _write(files, material, report, rays))
+    return report
+
+
+def _elastic(material: Material, comm: Comm) -> dict[str, Any]:
+    cell, turn = unturned(material)
+
+    def described(stiffness: Floats) -> dict[str, Any]:
+        outer = turn.T @ stiffness @ turn
+        return {"stiffness": outer.tolist(), **engineering_constants(outer, material.hypothesis)}
+
+    report: dict[str, Any] = {"hypothesis": material.hypothesis}
+    if not isinstance(cell, Cell):
+        return report | described(cell.elastic_stiffness)
+    phases: dict[str, Material] = {
+        name: Anisotropic(law.elastic_stiffness, cell.hypothesis)
+        for name, law in cell.phases.items()
+    }
+
+    def stiffness_under(boundary: str) -> Floats | str:
+        try:
+            return Cell(cell.mesh, phases, boundary=boundary).elastic_stiffness
+        except InputError as error:
+            return str(error)
+
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # as the cell's own
+        found = dict(zip(BOUNDARIES, dealt(comm, stiffness_under, BOUNDARIES), strict=True))
+    linear, periodic, own = found["linear"], found["periodic"], found[cell.boundary]
+    assert not isinstance(own, str) and not isinstance(linear, str)
+    if isinstance(periodic, str):
+        warn(f"there is no spread between linear and periodic conditions, as {periodic}")
+    return report | {
+        "boundary": cell.boundary,
+        **described(own),
+        "fractions": dict(zip(cell.phases, fractions(cell).tolist(), strict=True)),
+        "bounds": {name: described(bound) for name, bound in bounds(cell).items()},
+        **{name: None if isinstance(k, str) else described(k) for name, k in found.items()},
+        "spread": None if isinstance(periodic, str) else spread(linear, periodic),
+    }
+
+
+def _planes(size: int) -> list[Floats]:
+    """Directions of sig_xx with sig_yy, and with sig_xy."""
+    angles = np.arange(_DIRECTIONS) * 2 * np.pi / _DIRECTIONS
+    circle, unit = np.column_stack([np.cos(angles), np.sin(angles)]).round(15), np.eye(size)
+    return [circle @ unit[[0, other]] for other in (1, DIMENSION[size])]
+
+
+def _rays(material: Material, odd: bool, tolerance: float, progress: bool, comm: Comm) -> list[Ray]:
+    """One for each component, which goes far, then those of the `_planes`.
+
+    An `odd` material answers the opposite stress with the opposite strain.
+    """
+    size, solved, uses = material._components, list[Floats](), []
+    for direction in np.vstack([np.eye(size), *_planes(size)]):
+        twins = [
+            (index, sign)
+            for index, other in enumerate(solved)
+            for sign in (1, -1)[: 1 + odd]
+            if np.allclose(sign * other, direction)
+        ]
+        uses.append(twins[0] if twins else (len(solved), 1))
+        solved += [] if twins else [direction]
+
+    def solve(index: int) -> Ray:
+        if progress and comm.rank == 0:
+            say(f"stress direction {index + 1}/{len(solved)}")
+        return pull(material, solved[index], _CURVE_OFFSET if index < size else OFFSET, tolerance)
+
+    found = dealt(comm, solve, range(len(solved)))
+    for direction, ray in zip(solved, found, strict=True):
+        if ray.failure or ray.yield_stress is None:
+            cause = f"the path ends early ({ray.failure})" if ray.failure else "it does not yield"
+            warn(f"under a stress along {(direction.round(2) + 0.0).tolist()}, {cause}")
+    return [
+        Ray(sign * a, sign * b, None if c is None else sign * c, failure)
+        for (a, b, c, failure), sign in ((found[index], sign) for index, sign in uses)
+    ]
+
+
+def _write(files: list[Path], material: Material, report: dict[str, Any], rays: list[Ray]) -> None:
+    from fe2._pictures.figures import save_properties  # Matplotlib takes long to load
+
+    size, (figures, picture, surface_table, curve_table) = material._components, files
+    names, yields = STRESS_NAMES[size], [ray.yield_stress for ray in rays[size:]]
+    write_report(figures, report)
+    rows = [[*own, n] for n, own in enumerate(yields) if own is not None]
+    _table(surface_table, [*names, "direction"], rows)
+    steps = [
+        [k + 1, step, *strain, *stress]
+        for k, ray in enumerate(rays[:size])
+        for step, (strain, stress) in enumerate(zip(ray.strain, ray.stress, strict=True))
+    ]
+    _table(curve_table, ["path", "step", *STRAIN_NAMES[size], *names], steps)
+    limits = report.get("bounds", {"reuss": report, "voigt": report})
+    moduli = {
+        name: [limits["reuss"][name], value, limits["voigt"][name]]
+        for name, value in report.items()
+        if name.startswith(("E_", "G_"))
+    }
+    curves = {
+        names[k]: np.column_stack([ray.strain[:, k], ray.stress[:, k]])
+        for k, ray in enumerate(rays[:size])
+    }
+    points = np.array([np.full(size, np.nan) if own is None else own for own in yields])
+    others = (1, DIMENSION[size]) if rays else ()
+    surface = [half[:, [0, k]] for half, k in zip(np.array_split(points, 2), others, strict=False)]
+    title = material.hypothesis.replace("_", " ").replace("3d", "3D") + standing_in([material])
+    if report.get("spread") is not None:
+        title += f"; linear conditions are up to {report['spread']:.1%} stiffer than periodic ones"
+    save_properties(picture, moduli, curves, surface, title)
+
+
+def _table(path: Path, columns: list[str], rows: list[list[Any]]) -> None:
+    """With no rows, an earlier run's table must not stay."""
+    path.unlink(missing_ok=True)
+    if rows:
+        lines = (",".join(f"{value + 0.0:.12g}" for value in row) for row in rows)
+        write_whole(path, "\n".join([",".join(columns), *lines, ""]))

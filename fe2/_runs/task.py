@@ -1,0 +1,106 @@
+"""A structure, its loads, and how to solve it."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fe2._cell.cell import Cell
+from fe2._drivers.boundary import Boundary, Conditions
+from fe2._drivers.loading import load_histories
+from fe2._fem.newton import require_tolerance
+from fe2._fem.regions import check_materials
+from fe2._files.checkpoint import Checkpoint
+from fe2._materials.material import Material
+from fe2._materials.orientation import unturned
+from fe2._meshing.mesh import Mesh
+from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.errors import InputError, require_positive
+from fe2._runtime.mpi import Comm, world
+from fe2._runtime.progress import say
+
+
+@dataclass(frozen=True)
+class Task:
+    """`region_of` gives each element its material. `factors` has a column for each load history."""
+
+    mesh: Mesh
+    materials: Sequence[Material]
+    region_of: Indices
+    conditions: Conditions
+    factors: Floats
+    tolerance: float
+    comm: Comm
+    progress: bool
+    scheme: str = "monolithic"
+    zoom: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    probes: Mapping[str, ArrayLike] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        mesh: Mesh,
+        material: Material | Mapping[str, Material],
+        boundaries: Sequence[Boundary],
+        factors: ArrayLike,
+        body_force: ArrayLike | None,
+        thickness: float,
+        tolerance: float,
+        comm: Comm | None = None,
+        progress: bool = False,
+    ) -> Self:
+        require_tolerance(tolerance)
+        if mesh.dimension == 3 and thickness != 1:
+            raise InputError("thickness is for plane structures, and this mesh is a solid")
+        own = [(b.name, b.factors) for b in boundaries if b.factors is not None]
+        histories = load_histories(factors, own)
+        if isinstance(material, Mapping):
+            names = sorted(material, key=str)
+            materials, region_of = [material[name] for name in names], mesh._assign(map(str, names))
+        else:
+            materials, region_of = [material], np.zeros(mesh._starts[-1], np.int64)
+        check_materials(mesh, materials)
+        conditions = Conditions(
+            mesh, boundaries, body_force, require_positive("thickness", thickness)
+        )
+        return cls(
+            mesh, materials, region_of, conditions, histories, tolerance, comm or world(), progress
+        )
+
+    def columns(self, names: Iterable[str], letter: str) -> list[str]:
+        axes = self.conditions.axes
+        return ["factor", *(f"{name}_{letter}{axis}" for name in names for axis in axes)]
+
+    def say(self, text: str) -> None:
+        if self.progress and self.comm.rank == 0:
+            say(text)
+
+    def checkpoint(self, folder: Path, accuracy: float | None) -> Checkpoint:
+        mesh, materials, conditions = self.mesh, self.materials, self.conditions
+        inner = [unturned(own)[0] for own in materials]
+        case = {
+            "mesh": _digest(mesh.points, *mesh.elements, *mesh._peculiarities()),
+            "materials": [_digest(self.region_of), *(m.describe() for m in materials)],
+            # A built-in cell is described by its recipe, which another gmsh may mesh differently.
+            "cell meshes": [m.mesh._fingerprint() for m in inner if isinstance(m, Cell)],
+            "boundaries": [
+                *self.columns(conditions.names, "f"),
+                _digest(conditions.unknown, conditions.displacement, conditions.load.astype("<f4")),
+            ],
+            "loading": _digest(self.factors),
+            "zoom": self.zoom.tolist(),
+            "probes": [[k, np.ravel(v).tolist()] for k, v in self.probes.items()] or None,
+            "thickness": conditions.thickness,
+            **{"tolerance": self.tolerance, "scheme": self.scheme, "accuracy": accuracy},
+        }
+        case = json.loads(json.dumps(case))
+        return Checkpoint(folder / "checkpoint", case, self.factors, self.comm)
+
+
+def _digest(*arrays: NDArray[Any]) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
