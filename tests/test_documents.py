@@ -69,7 +69,13 @@ def test_readme(clone):
         reaction_error(fast, real) < 0.015
         and summary(clone / "results/lstm")["surrogate_error"] < 0.02
     )
-    assert real.max() == pytest.approx(PEAK_FORCE, rel=1e-3)
+    reduced = read_csv("results/reduced/reactions.csv")["top_fy"]
+    assert (
+        0
+        < reaction_error(reduced, real)
+        < summary(clone / "results/reduced")["surrogate_error"]
+        < 5e-3
+    )
 
 
 @pytest.mark.parametrize("page", ["tutorial", "api", "architecture"])

@@ -6,11 +6,18 @@ from itertools import product
 import numpy as np
 
 from fe2._meshing.cells import checked_size
-from fe2._meshing.geometry import point_volumes, right_side_out, shape_gradients, untangled
+from fe2._meshing.elements import element_of
+from fe2._meshing.geometry import (
+    determinants,
+    point_volumes,
+    right_side_out,
+    shape_gradients,
+    untangled,
+)
 from fe2._meshing.gmsh_jobs.running import run_job
 from fe2._meshing.gmsh_jobs.solids import mesh_packing
 from fe2._meshing.mesh import Extras, Mesh
-from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.arrays import Floats, Indices, Mask
 from fe2._runtime.errors import InputError, require_choice, require_count, require_number
 
 # For each arrangement: the largest fraction, and the default count.
@@ -93,7 +100,7 @@ def _packing(
             twins = np.unique(np.round(points / extent, 7) % 1, return_inverse=True, axis=0)[1]
             regions = {"matrix": np.flatnonzero(inside == 0), kind: np.flatnonzero(inside)}
             points, volume = untangled(points, block, twins.ravel()), fraction * extent.prod()
-            points = _swollen(points, block[inside > 0], volume, twins.ravel(), extent)
+            points = _swollen(points, block, inside > 0, volume, twins.ravel(), extent)
             return Mesh(points, [block], regions=regions, _extras=Extras(recipe=recipe))
         except InputError:
             if arrangement != "random" or attempt == _ATTEMPTS - 1:
@@ -101,9 +108,15 @@ def _packing(
     raise AssertionError
 
 
-def _swollen(points: Floats, block: Indices, volume: float, twins: Indices, box: Floats) -> Floats:
-    """Elements fall a little short of round bodies. Move their surface until the volume is right."""
+def _swollen(
+    points: Floats, block: Indices, inside: Mask, volume: float, twins: Indices, box: Floats
+) -> Floats:
+    """Elements fall short of round bodies. Move their surface until the volume is right."""
     block, free = right_side_out(points, block), (points > 1e-7) & (points < box - 1e-7)
+    sizes = determinants(points, block, element_of(len(box), block).lattice())
+    fragile = sizes.min(axis=1) < 0.25 * sizes.mean(axis=1)
+    free[np.isin(twins, twins[block[fragile]])] = False
+    block = block[inside]
     for _ in range(3):
         weights, growth = point_volumes(points, block), np.zeros(points.shape)
         np.add.at(growth, block, np.einsum("eq,eqnd->end", weights, shape_gradients(points, block)))

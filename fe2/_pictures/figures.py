@@ -147,7 +147,7 @@ def save_properties(
     first.barh(list(moduli), high - low, 0.4, low, color="0.85", label="Reuss\nto Voigt")
     first.plot(own, list(moduli), "o", label="this cell")
     for name, value in zip(moduli, own, strict=True):
-        first.annotate(f"{value:.4g}", (value, name), (7, -3), textcoords="offset points")
+        first.annotate(f"{value:.5g}", (value, name), (7, -3), textcoords="offset points")
     first.set(xlim=(0, 1.18 * high.max()), ylim=(len(own) - 0.5, -0.5))
     _finish_curves(first, "modulus", "")
     for name, curve in curves.items():
