@@ -45,8 +45,18 @@ solved(**vars(plate) | {"accuracy": 0.05})  # loads the compiled code
 print("case          stress  curve estimate  seconds    full  ratio")
 for name in sys.argv[1:] or cases:
     problem = vars(cases[name]()) | {"zoom": ()}
-    run, truth = solved(**problem | {"accuracy": ACCURACY}), solved(**problem)
-    report(name, run, truth)
+    run = solved(**problem | {"accuracy": ACCURACY})
+    if name.startswith("large"):
+        # Full FE² would take up to an hour, so it is timed on fewer points and scaled.
+        few = solved(**problem | {"mesh": plate_mesh(2 if name == "large-plate" else 8)}).summary
+        full = few["solve_seconds"] * run.summary["points"] / few["points"]
+        own = run.summary["solve_seconds"]
+        print(
+            f"{name:27}{run.summary['surrogate_error']:9.2%}{own:9.2f}{full:8.0f}{full / own:7.0f}",
+            f"{run.summary['reduced']}; full is scaled from {few['points']} points",
+        )
+        continue
+    report(name, run, truth := solved(**problem))
     if name == "readme":
         import surrogate
 

@@ -29,7 +29,7 @@ from helpers import (
 )
 
 import fe2
-from fe2._cell import compiled
+from fe2._cell import plane
 from fe2._runs.recording import Recorder
 
 
@@ -165,7 +165,7 @@ def test_a_run_resumes_with_its_cells_unknowns_in_another_order(tmp_path, monkey
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Recorder, "record", stopping)
         solve(output=tmp_path)
-    monkeypatch.setattr(compiled, "minimum_degree", lambda graph: np.arange(graph.shape[0]))
+    monkeypatch.setattr(plane, "minimum_degree", lambda graph: np.arange(graph.shape[0]))
     resumed = solve(output=tmp_path, resume=True)
     assert reaction_error(resumed.reactions["top"], whole.reactions["top"]) < 1e-7
 

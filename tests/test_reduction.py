@@ -218,6 +218,28 @@ def test_a_stored_cell_serves_other_units_and_strengths_but_no_other_cell(cli, r
     refused(["run", ROOT / "tests/cases/plate_fe2.toml", "--surrogate", "cell.bin"], "reduced for")
 
 
+def test_a_cell_is_reduced_for_a_path_too(cli, tmp_path):
+    path = "path = { points = [[0.01, 0, 0.01]], steps = 4 }\n"
+    (tmp_path / "c.toml").write_text(path + PLATE[PLATE.index("[material]") :])
+    assert cli("reduce", "c.toml", "-o", "cell").code == 0
+    true, reduced = (fe2.load_case("c.toml", surrogate=own).solve() for own in (None, "cell"))
+    assert 0 < error(reduced.stress, true.stress) < 0.005
+
+
+@pytest.mark.parametrize("law", [fe2.J2(**STEEL), fe2.Elastic(E=70, nu=0.2)])
+def test_an_elastic_run_is_exact(at_any_cost, law):
+    problem = (
+        grid(3, 3),
+        fe2.Cell(fe2.void_mesh(size=0.4), {"matrix": law}),
+        SHEARED,
+        [0.001, 0.002],
+    )
+    run = fe2.solve_structure(*problem, accuracy=1e-6)
+    assert (
+        worst(run, fe2.solve_structure(*problem)) < 1e-9 and run.summary["reduced"]["rounds"] == 1
+    )
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

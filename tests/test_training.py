@@ -21,8 +21,8 @@ from helpers import (
 
 import fe2
 import surrogate
-from surrogate import _training
 from surrogate._data.families import create_member
+from surrogate._learning import training
 from surrogate._learning.batches import as_batch, mirrored
 from surrogate._torch import torch
 
@@ -85,7 +85,7 @@ def test_from_data_set_to_prediction(cli, refused, tmp_path):
 @pytest.mark.parametrize("network", ["paper", "lstm"])
 def test_an_interrupted_training_resumes_to_the_same_weights(data, tmp_path, monkeypatch, network):
     options = {"network": network, "units": 4, "epochs": 4}
-    whole, learn, epochs = surrogate.train(data, **options), _training._Trainer._learn, []
+    whole, learn, epochs = surrogate.train(data, **options), training._Trainer._learn, []
 
     def interrupted(trainer, epoch):
         epochs.append(epoch)
@@ -93,8 +93,8 @@ def test_an_interrupted_training_resumes_to_the_same_weights(data, tmp_path, mon
             raise KeyboardInterrupt
         return learn(trainer, epoch)
 
-    monkeypatch.setattr(_training._Trainer, "_learn", interrupted)
-    monkeypatch.setattr(_training, "_SECONDS_BETWEEN_REPORTS", 0)
+    monkeypatch.setattr(training._Trainer, "_learn", interrupted)
+    monkeypatch.setattr(training, "_SECONDS_BETWEEN_REPORTS", 0)
     with pytest.raises(KeyboardInterrupt):
         surrogate.train(data, tmp_path / "m", **options)
     with pytest.raises(fe2.InputError, match="other data or settings"):
@@ -111,7 +111,7 @@ def test_the_best_epoch_is_kept(data, monkeypatch):
         weights.append(trainer.network.output[0].weight.detach().clone())
         return next(losses)
 
-    monkeypatch.setattr(_training._Trainer, "_validate", validate)
+    monkeypatch.setattr(training._Trainer, "_validate", validate)
     model = surrogate.train(data, units=4, epochs=3)
     assert model.about["result"]["best_epoch"] == 2
     assert (model._network.output[0].weight == weights[1]).all()
@@ -252,7 +252,7 @@ def test_ways_to_separate_paths(tmp_path, marker):
 
 def test_bfloat16_trains_about_as_well(data, monkeypatch):
     full = surrogate.train(data, units=8, epochs=3).about["result"]["validation_loss"]
-    monkeypatch.setattr(_training, "_has_bfloat16", lambda device: True)
+    monkeypatch.setattr(training, "_has_bfloat16", lambda device: True)
     monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)  # it would need the hardware
     reduced = surrogate.train(data, units=8, epochs=3).about["result"]["validation_loss"]
     assert reduced == pytest.approx(full, rel=0.05)

@@ -31,9 +31,10 @@ def _sides_on(mesh: Mesh, face: Mask) -> Sides:
 def find_frame(mesh: Mesh) -> Frame:
     """Voids may reach the faces, but the outline must be the box's apart from them."""
     if (box := mesh._extras.box) is not None:
-        return Frame(
-            0 * box, box, np.array([mesh.points == 0, mesh.points == box]).transpose(2, 0, 1)
-        )
+        faces = np.array([mesh.points == 0, mesh.points == box]).transpose(2, 0, 1)
+        for axis, side in np.argwhere(~faces.any(axis=2))[:1]:
+            raise InputError(f"the picture's {FACES[axis][side]} side is all void; crop it")
+        return Frame(0 * box, box, faces)
     faces, extent = on_box_faces(mesh.points), np.ptp(mesh.points, axis=0)
     shape = "a rectangle along x and y" if mesh.dimension == 2 else "a box along x, y and z"
     for axis, names in enumerate(FACES[: mesh.dimension]):
@@ -65,8 +66,6 @@ def periodic_pairs(mesh: Mesh, frame: Frame, axis: int) -> Indices | None:
     across, pairs = np.delete((mesh.points - frame.origin) / frame.extent, axis, axis=1), []
     nodes = [np.flatnonzero(face) for face in frame.faces[axis]]
     nodes = [own[np.lexsort(across[own].T)] for own in nodes]
-    if not all(map(len, nodes)):
-        raise InputError(f"nothing joins the cell across {'xyz'[axis]}: one side is all void")
     # The two flanks of a crack have nodes at one place. Their sides tell them apart.
     flank = [_flanks(_sides_on(mesh, face), across) for face in frame.faces[axis]]
     for side in (0, 1):

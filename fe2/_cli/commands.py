@@ -65,7 +65,9 @@ def run(
         spots = [[float(number) for number in spot.split(",")] for spot in zoom or []]
     except ValueError:
         raise InputError("--zoom takes a point's coordinates, as in --zoom 5.2,0.1") from None
-    loaded = _structure(case, surrogate)
+    loaded = fe2.load_case(case, surrogate=surrogate)
+    if not isinstance(loaded, fe2.StructureCase):
+        raise InputError(f"{case}: this is one point along a `path`; solve it with `fe2 point`")
     folder = output or Path("results", case.stem)
     with _naming(case):
         result = loaded.solve(
@@ -88,8 +90,8 @@ def reduce(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Store the reduced cells of a structure, for later runs with --surrogate."""
-    loaded = _structure(case, None)
+    """Store a case's reduced cells, for later runs with --surrogate."""
+    loaded = fe2.load_case(case)
     with _naming(case):
         found = loaded.reduce(output, overwrite=overwrite, progress=not quiet, accuracy=accuracy)
     print_text(
@@ -126,13 +128,6 @@ def properties(
         rows |= {f"yield {name}": value for name, value in found.get("yield_stress", {}).items()}
         print_table(["property", "value"], rows.items())
         print_text(f"Results: {options['output']}")
-
-
-def _structure(case: Path, surrogate: str | None) -> "fe2.StructureCase":
-    loaded = fe2.load_case(case, surrogate=surrogate)
-    if not isinstance(loaded, fe2.StructureCase):
-        raise InputError(f"{case}: this is one point along a `path`; solve it with `fe2 point`")
-    return loaded
 
 
 def mesh(

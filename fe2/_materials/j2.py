@@ -62,7 +62,8 @@ class J2(Isotropic):
         self._deviator = deviator(self._solid, self.elastic_stiffness, hypothesis)
         self._terms = len(self._hardening.backstress)
         self._fast = hypothesis != "3d" and not self._terms and not self._hardening.voce[0]
-        self.symmetric = not self._hardening.backstress[:, 1].any()
+        if self._hardening.backstress[:, 1].any():
+            self.symmetric = False
         if hypothesis == "plane_stress":
             biaxial = self.E / (2 * (1 - self.nu))
             self._moduli = (self.mu, biaxial, biaxial, 0.0)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fe2._drivers.boundary import Boundary, Conditions
-from fe2._drivers.loading import load_histories, straight_legs
+from fe2._drivers.loading import from_zero, load_histories, straight_legs
 from fe2._drivers.probes import probe_matrix
 from fe2._fem.newton import require_tolerance
 from fe2._files import schema
@@ -17,7 +19,7 @@ from fe2._files.swapping import swapped
 from fe2._materials.material import HYPOTHESES, Material
 from fe2._meshing.mesh import Mesh
 from fe2._runs.point import PointResult, solve_point
-from fe2._runs.reducing import reduce_cells
+from fe2._runs.reducing import reduce_cells, reduce_near_path
 from fe2._runs.refining import require_accuracy
 from fe2._runs.structure import SCHEMES, StructureResult, solve_structure
 from fe2._runs.task import Task
@@ -66,6 +68,23 @@ class PointCase(_Case):
     def solve(self, **options: Any) -> PointResult:
         with self._guarded():
             return solve_point(**vars(self) | options)
+
+    @job()
+    def reduce(
+        self,
+        output: PathLike,
+        *,
+        accuracy: float | None = None,
+        overwrite: bool = False,
+        progress: bool = False,
+        comm: Comm | None = None,
+    ) -> dict[str, Any]:
+        """Store a reduced cell for paths like this one, to an `accuracy` of 0.005 by default."""
+        mixed = "stress" in self.control
+        strain = self.solve(tolerance=1e-4).strain if mixed else from_zero(np.asarray(self.path))
+        with self._guarded():
+            options = output, accuracy, overwrite, progress, comm or world()
+            return reduce_near_path(self.material, strain, *options)
 
 
 @dataclass(frozen=True, kw_only=True)

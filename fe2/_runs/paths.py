@@ -3,7 +3,7 @@
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fe2._accuracy.estimate import Curve, estimate
+from fe2._accuracy.estimate import Curve, Estimate, estimate
 from fe2._accuracy.history import History
 from fe2._accuracy.replays import dealt, replay, replay_together
 from fe2._cell.cell import Cell
@@ -24,6 +24,13 @@ def solve_reduced(
 
     That error may be above the `accuracy` that is aimed at. All ranks call this together.
     """
+    _, history, found = learn_along(cell, strain, accuracy, comm, progress)
+    return history.stress.transpose(1, 0, 2), found.material
+
+
+def learn_along(
+    cell: Cell, strain: Floats, accuracy: float, comm: Comm, progress: bool
+) -> tuple[StandIn, History, Estimate]:
     strain, tolerance = strain.transpose(1, 0, 2), 0.03 * accuracy
     own = StandIn(cell, strain.shape[1], tolerance, comm)
     steps = np.ones(len(strain) - 1)
@@ -35,12 +42,12 @@ def solve_reduced(
             able = own.improve(history, accuracy * 0.7**seed, np.inf)
             stress = dealt(comm, lambda batch: _along(own.material, batch, tolerance), batches)
             history = history._replace(stress=np.hstack(stress))
-            error = estimate([own.check(history, curve, _SAMPLE, seed)], curve).likely
+            found = estimate([own.check(history, curve, _SAMPLE, seed)], curve)
             if progress and comm.rank == 0:
-                say(f"a reduced cell solved {len(weight)} paths, about {error:.2%} off")
-            if error <= accuracy or not able:
+                say(f"a reduced cell solved {len(weight)} paths, about {found.material:.2%} off")
+            if found.likely <= accuracy or not able:
                 break
-    return history.stress.transpose(1, 0, 2), error
+    return own, history, found
 
 
 def _along(material: Material, strain: Floats, tolerance: float) -> Floats:

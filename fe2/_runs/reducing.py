@@ -1,17 +1,23 @@
-"""A structure's reduced cells, stored for later runs."""
+"""A case's reduced cells, stored for later runs."""
 
 from typing import Any
 
+import numpy as np
+
 from fe2._cell.cell import Cell
+from fe2._materials.material import Material
 from fe2._materials.orientation import unturned
 from fe2._reduction.models import save_reduced
+from fe2._runs.paths import learn_along
 from fe2._runs.refining import Refinement, require_accuracy
 from fe2._runs.task import Task
+from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError, InputError
-from fe2._runtime.mpi import on_root
+from fe2._runtime.mpi import Comm, on_root
 from fe2._runtime.storage import PathLike, require_new, versions
 
 _DEFAULT_ACCURACY = 0.005
+_NEIGHBOURS, _SCATTER = 60, 0.2
 
 
 def reduce_cells(
@@ -30,3 +36,30 @@ def reduce_cells(
     about = {key: entries[key] for key in ("accuracy", "surrogate_error", "reduced")}
     on_root(comm, lambda: save_reduced(file, models, about | {"versions": versions()}))
     return entries
+
+
+def reduce_near_path(
+    material: Material,
+    strain: Floats,
+    output: PathLike,
+    accuracy: float | None,
+    overwrite: bool,
+    progress: bool,
+    comm: Comm,
+) -> dict[str, Any]:
+    """One path leaves nothing to check on, so the cell learns a random family around it."""
+    (cell, turn), accuracy = unturned(material), _DEFAULT_ACCURACY if accuracy is None else accuracy
+    require_accuracy(accuracy)
+    if not isinstance(cell, Cell):
+        raise InputError("there is no cell to reduce")
+    file = on_root(comm, lambda: require_new(output, overwrite))
+    whole = Cell(cell.mesh, cell.phases, boundary=cell.boundary, backend=cell.backend)
+    changes = np.random.default_rng(0).normal(0, _SCATTER, (_NEIGHBOURS, *turn.shape))
+    paths = strain @ (turn.T + changes * np.linspace(0, 1, _NEIGHBOURS)[:, None, None])
+    own, _, found = learn_along(whole, paths, accuracy, comm, progress)
+    if found.likely > accuracy or not (learner := own.learner):
+        raise ConvergenceError(f"cannot reduce to {accuracy:g}: the best is {found.likely:.2g}")
+    sizes = {"modes": learner.model.modes, "points": learner.model.points}
+    about = {"accuracy": accuracy, "surrogate_error": found.likely, "reduced": sizes}
+    on_root(comm, lambda: save_reduced(file, [learner.model], about | {"versions": versions()}))
+    return about

@@ -75,6 +75,11 @@ def load_model(model: "PathLike | Model") -> Model:
         except InputError as error:
             raise InputError(f"{model}: no such file or shipped model: {error}") from None
         path = shipped[str(model)]
+    if Format("fe2-reduced-cell", 1).claims(path):
+        raise InputError(
+            f"{path} is a reduced cell, which takes its laws from a real one: keep the cell in the "
+            "case and use --surrogate, or call fe2.load_reduced"
+        )
     arrays, about = _FORMAT.read(path)
     try:
         with torch.random.fork_rng(devices=[]), own_defaults():
