@@ -1,8 +1,25 @@
+import os
 from typing import NamedTuple
+
+# Two workers share the machine, and threads that wait for a core are very slow.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
 
 from fe2._cli.main import main
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """The whole suite runs on two workers, unless `-n` says otherwise."""
+    whole = config.args_source != pytest.Config.ArgsSource.ARGS
+    if (
+        whole
+        and getattr(config.option, "numprocesses", 0) is None
+        and not hasattr(config, "workerinput")
+    ):
+        config.option.numprocesses, config.option.dist = 2, "loadfile"
+    return (yield)
 
 
 class Exit(NamedTuple):

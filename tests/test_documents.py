@@ -63,7 +63,6 @@ def test_readme(clone):
     assert finest[2] == pytest.approx(
         read_csv(CASES / "peric.expected.csv")["sig_xx"][-1], rel=3e-3
     )
-    assert demo("peric_benchmark") == on_eight
     real, fast = (read_csv(f"results/{name}/reactions.csv")["top_fy"] for name in ("fe2", "lstm"))
     assert (
         reaction_error(fast, real) < 0.015

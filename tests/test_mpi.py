@@ -9,7 +9,7 @@ SOLVES = """
 import fe2._drivers.structure, fe2._fem.linear
 answer = {}
 # The first is small enough to be factorised on one rank; the second is made to go through MUMPS.
-for boundary, fe2._fem.linear._SMALL in (("linear", 8000), ("periodic", 100)):
+for boundary, fe2._fem.linear._SMALL[2] in (("linear", 8000), ("periodic", 100)):
     cell = coarse_cell(backend="distributed", boundary=boundary, comm=comm)
     result = fe2.solve_point(cell, WINDING, tolerance=1e-11)
     answer |= {boundary: result.stress, boundary + " tangent": result.tangent}
