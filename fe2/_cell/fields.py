@@ -90,7 +90,7 @@ def local_fields(
 ) -> Fields:
     """`pieces` are (phase, points, their state), from all ranks. Elastic phases need none."""
     strain = point_strains(mesh, displacement)
-    stress, shown = np.empty_like(strain), []
+    stress, shown = np.empty_like(strain), list[tuple[Indices, State]]()
     for index, (name, material) in enumerate(phases.items()):
         points = np.flatnonzero(phase_of[mesh._point_elements] == index)
         state = material.initial_state(len(points))

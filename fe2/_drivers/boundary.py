@@ -163,7 +163,7 @@ class Conditions:
                 raise InputError(
                     "a traction needs an edge or a face, as does a pressure; these nodes form none"
                 )
-            areas = np.bincount(nodes, minlength=len(forces))
+            areas = np.bincount(nodes, minlength=len(forces)).astype(float)
         self._shares[index] = areas / areas.sum()
         if boundary.traction is not None:
             forces += np.outer(areas, self._vector("traction", boundary.traction))

@@ -147,7 +147,7 @@ def draw_points(
 ) -> None:
     """Values at integration points, in the same way. `marks` are places to number from 1."""
     surface = Surface(mesh, cut)
-    paint(axes, surface, surface.pointwise(values), title, displacement, values.min() < 0)
+    paint(axes, surface, surface.pointwise(values), title, displacement, bool(values.min() < 0))
     for number, place in enumerate(viewed(np.reshape(marks, (-1, mesh.dimension))), 1):
         disc = {"boxstyle": "circle,pad=0.15", "fc": "white", "ec": "0.2"}
         axes.annotate(str(number), place[:2], ha="center", va="center", size=8, bbox=disc)
