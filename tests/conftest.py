@@ -19,6 +19,7 @@ def pytest_cmdline_main(config):
         and not hasattr(config, "workerinput")
     ):
         config.option.numprocesses, config.option.dist = 2, "loadfile"
+        config.option.loadscopereorder = False  # the files with the fewest tests take longest
     return (yield)
 
 

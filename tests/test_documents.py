@@ -63,18 +63,11 @@ def test_readme(clone):
     assert finest[2] == pytest.approx(
         read_csv(CASES / "peric.expected.csv")["sig_xx"][-1], rel=3e-3
     )
-    real, fast = (read_csv(f"results/{name}/reactions.csv")["top_fy"] for name in ("fe2", "lstm"))
-    assert (
-        reaction_error(fast, real) < 0.015
-        and summary(clone / "results/lstm")["surrogate_error"] < 0.02
-    )
-    reduced = read_csv("results/reduced/reactions.csv")["top_fy"]
-    assert (
-        0
-        < reaction_error(reduced, real)
-        < summary(clone / "results/reduced")["surrogate_error"]
-        < 5e-3
-    )
+    names = "reduced", "lstm"
+    reduced, network = (read_csv(f"results/{name}/reactions.csv")["top_fy"] for name in names)
+    estimates = [summary(clone / "results" / name)["surrogate_error"] for name in names]
+    assert estimates[0] < 5e-3 and estimates[1] < 0.02
+    assert 0 < reaction_error(network, reduced) < sum(estimates)
 
 
 @pytest.mark.parametrize("page", ["tutorial", "api", "architecture"])

@@ -242,8 +242,8 @@ def test_networks_learn_imported_solids(tmp_path, network):
     rows = np.concatenate([made.strain, made.stress], axis=2).reshape(-1, 12)
     np.savetxt(tmp_path / "paths.txt", rows)
     data = surrogate.import_paths(tmp_path / "paths.txt", shear="engineering", hypothesis="3d")
-    model = surrogate.train(data[:32], tmp_path / "m", network=network, epochs=120, units=4)
-    assert surrogate.evaluate(tmp_path / "m", data[32:], output=tmp_path)["mean"] < 0.15
+    model = surrogate.train(data[:32], tmp_path / "m", network=network, epochs=250, units=4)
+    assert surrogate.evaluate(tmp_path / "m", data[32:], output=tmp_path)["mean"] < 0.1
     material = model.material()
     state = fe2.solve_point(material, PATH / 4).state
     expected = tangent_by_differences(material, PATH[-1:] / 3, state)

@@ -12,6 +12,7 @@ from fe2._runtime.errors import InputError
 from fe2._runtime.limits import MOST_NODES
 
 _TELLING_NODES = 20_000
+_HINTING_NODES, _FAR_PAST = 2_000, 100  # enough to tell a mesh that is that many times too large
 
 
 def open_mesh(gmsh: Any, path: str) -> Arrays:
@@ -74,13 +75,14 @@ def _refuse_if_huge(gmsh: Any, dimension: int) -> None:
             mesh.generate(dimension)
             counts.append(len(mesh.getNodes(returnParametricCoord=False)[0]))
         mesh.clear()
-        if counts[-1] - counts[-2] > _TELLING_NODES and counts[-2]:
+        if (added := counts[-1] - counts[-2]) > _HINTING_NODES and counts[-2]:
+            most = MOST_NODES * (1 if added > _TELLING_NODES else _FAR_PAST)
             growth = min(counts[-1] / counts[-2], 2**dimension)
-            if (nodes := counts[-1] * growth ** math.log2(coarsening)) > MOST_NODES:
+            if (nodes := counts[-1] * growth ** math.log2(coarsening)) > most:
                 raise InputError(
                     f"its mesh would have about {nodes:.0e} nodes, past the limit of {MOST_NODES:,}"
                 )
-            if growth > 0.8 * 2**dimension:
+            if added > _TELLING_NODES and growth > 0.8 * 2**dimension:
                 break
     for name, value in zip(names, settings, strict=True):
         option.setNumber(name, value)

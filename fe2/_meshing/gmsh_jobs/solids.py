@@ -49,6 +49,7 @@ def mesh_packing(
     shapes.synchronize()
     for axis, length in enumerate(extent):
         _copy_face(model, d, axis, 0.0, length)
+    gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
     parts = {tag: int(any((d, tag) in own for own in in_bodies)) for _, tag in in_box}
     return _mesh(gmsh, d, parts, size, radius, 12 if d == 2 else 9)
 
@@ -74,7 +75,7 @@ def _mesh(
 ) -> Arrays:
     """`points`, `elements`, and the `part` of each."""
     options = {"ElementOrder": 2, "MeshSizeMax": size, "MeshSizeFromCurvature": round_a_circle}
-    options |= {"MeshSizeMin": min(size, radius) / 3, "MeshSizeFromPoints": 0}
+    options |= {"MeshSizeMin": min(size, radius) / 3}
     for name, value in options.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
     mesh, (kind, width) = gmsh.model.mesh, _ELEMENT_TYPES[d]
