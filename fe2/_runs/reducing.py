@@ -1,5 +1,6 @@
 """A case's reduced cells, stored for later runs."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from fe2._cell.cell import Cell
 from fe2._materials.material import Material
 from fe2._materials.orientation import unturned
+from fe2._reduction.cell import ReducedCell
 from fe2._reduction.models import save_reduced
 from fe2._runs.paths import learn_along
 from fe2._runs.refining import Refinement, require_accuracy
@@ -20,11 +22,20 @@ _DEFAULT_ACCURACY = 0.005
 _NEIGHBOURS, _SCATTER = 60, 0.2
 
 
+def _wanted(accuracy: float | None) -> float:
+    require_accuracy(accuracy)
+    return _DEFAULT_ACCURACY if accuracy is None else accuracy
+
+
+def _store(file: Path, models: list[ReducedCell], found: dict[str, Any], comm: Comm) -> None:
+    about = {key: found[key] for key in ("accuracy", "surrogate_error", "reduced")}
+    on_root(comm, lambda: save_reduced(file, models, about | {"versions": versions()}))
+
+
 def reduce_cells(
     task: Task, output: PathLike, accuracy: float | None, overwrite: bool
 ) -> dict[str, Any]:
-    comm, accuracy = task.comm, _DEFAULT_ACCURACY if accuracy is None else accuracy
-    require_accuracy(accuracy)
+    comm, accuracy = task.comm, _wanted(accuracy)
     if not any(isinstance(unturned(own)[0], Cell) for own in task.materials):
         raise InputError("there is no cell to reduce")
     file = on_root(comm, lambda: require_new(output, overwrite))
@@ -32,9 +43,7 @@ def reduce_cells(
     solved, entries = refinement.solve(None, False)
     if solved.failure:
         raise ConvergenceError(solved.failure)
-    models = [learner.model for learner in refinement.learners]
-    about = {key: entries[key] for key in ("accuracy", "surrogate_error", "reduced")}
-    on_root(comm, lambda: save_reduced(file, models, about | {"versions": versions()}))
+    _store(file, [learner.model for learner in refinement.learners], entries, comm)
     return entries
 
 
@@ -48,8 +57,7 @@ def reduce_near_path(
     comm: Comm,
 ) -> dict[str, Any]:
     """One path leaves nothing to check on, so the cell learns a random family around it."""
-    (cell, turn), accuracy = unturned(material), _DEFAULT_ACCURACY if accuracy is None else accuracy
-    require_accuracy(accuracy)
+    (cell, turn), accuracy = unturned(material), _wanted(accuracy)
     if not isinstance(cell, Cell):
         raise InputError("there is no cell to reduce")
     file = on_root(comm, lambda: require_new(output, overwrite))
@@ -61,5 +69,5 @@ def reduce_near_path(
         raise ConvergenceError(f"cannot reduce to {accuracy:g}: the best is {found.likely:.2g}")
     sizes = {"modes": learner.model.modes, "points": learner.model.points}
     about = {"accuracy": accuracy, "surrogate_error": found.likely, "reduced": sizes}
-    on_root(comm, lambda: save_reduced(file, [learner.model], about | {"versions": versions()}))
+    _store(file, [learner.model], about, comm)
     return about
