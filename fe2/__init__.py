@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from fe2._drivers.boundary import Boundary
     from fe2._drivers.loading import linear_path
     from fe2._files.swapping import load_reduced
+    from fe2._hosts.quadrature import QuadratureMaterial
+    from fe2._hosts.umat import export_umat
     from fe2._materials.elastic import Elastic, Orthotropic
     from fe2._materials.j2 import J2
     from fe2._materials.material import Material, Response, State
@@ -37,6 +39,8 @@ else:
             "_drivers.boundary": ("Boundary",),
             "_drivers.loading": ("linear_path",),
             "_files.swapping": ("load_reduced",),
+            "_hosts.quadrature": ("QuadratureMaterial",),
+            "_hosts.umat": ("export_umat",),
             "_materials.elastic": ("Elastic", "Orthotropic"),
             "_materials.j2": ("J2",),
             "_materials.material": ("Material", "Response", "State"),
@@ -69,10 +73,12 @@ __all__ = [
     "Orthotropic",
     "PointCase",
     "PointResult",
+    "QuadratureMaterial",
     "Response",
     "State",
     "StructureCase",
     "StructureResult",
+    "export_umat",
     "fibre_mesh",
     "find_properties",
     "image_mesh",

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from fe2._runtime.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from fe2._accuracy.approximation import Approximation, Trial
+    from fe2._accuracy.approximation import Approximation, Routine, Trial
     from fe2._accuracy.matching import differences
     from fe2._cli.printing import print_table, print_text
     from fe2._files.tables import read_tables
@@ -26,7 +26,7 @@ else:
     __getattr__ = lazy_names(
         "fe2",
         {
-            "_accuracy.approximation": ("Approximation", "Trial"),
+            "_accuracy.approximation": ("Approximation", "Routine", "Trial"),
             "_accuracy.matching": ("differences",),
             "_cli.printing": ("print_table", "print_text"),
             "_pictures.figures": ("save_figure",),
@@ -57,6 +57,7 @@ __all__ = [
     "STRESS_NAMES",
     "Approximation",
     "Format",
+    "Routine",
     "Trial",
     "atomic",
     "differences",

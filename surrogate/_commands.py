@@ -114,7 +114,7 @@ def train(
     slope: Annotated[float | None, Option(help="Of the paper's LeakyReLU.")] = None,
     averaged_strain: Annotated[bool | None, Option(help="The paper's extra input.")] = None,
     start_from: Annotated[
-        str | None, Option(metavar="MODEL", help="Start from its weights; it may have fewer units.")
+        str | None, Option(metavar="MODEL", help="Start from its weights; its width may differ.")
     ] = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
@@ -223,9 +223,10 @@ def study(
         return f"{sum(errors) / len(errors):.2%}{extremes}"
 
     print_table(
-        ["option", "value", *(test.stem for test in tests)],
+        ["option", "value", "stress", *(test.stem for test in tests)],
         [
-            [row["option"], row["value"], *map(spread, zip(*row["errors"], strict=True))]
+            [row["option"], row["value"], name, *map(spread, zip(*row[key], strict=True))]
+            for name, key in (("all", "errors"), ("sig_xy", "shear_errors"))
             for row in rows
         ],
     )

@@ -6,15 +6,17 @@ from contextlib import contextmanager
 
 if importlib.util.find_spec("torch") is None:
     raise ModuleNotFoundError(
-        "surrogates need PyTorch, which is not installed. Get it with `pip install torch` "
-        "(the extra fe2[surrogate]).",
+        "training, and networks of your own, need PyTorch, which is not installed. Get it with "
+        "`pip install torch` (the extra fe2[surrogate]).",
         name="torch",
     )
 
 import torch
 from torch import Tensor, nn
 
-__all__ = ["Tensor", "nn", "one_thread", "own_defaults", "torch"]
+from surrogate._types import Arrays
+
+__all__ = ["Tensor", "as_arrays", "as_tensors", "nn", "own_defaults", "torch"]
 
 
 @contextmanager
@@ -29,12 +31,9 @@ def own_defaults() -> Iterator[None]:
         torch.set_default_dtype(dtype)
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """For small tensors: waking other threads takes longer than the work."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+def as_arrays(tensors: dict[str, Tensor]) -> Arrays:
+    return {name: values.detach().cpu().numpy().copy() for name, values in tensors.items()}
+
+
+def as_tensors(arrays: Arrays) -> dict[str, Tensor]:
+    return {name: torch.tensor(values) for name, values in arrays.items()}

@@ -23,7 +23,7 @@ from helpers import (
 
 import fe2
 import surrogate
-from surrogate._networks.memory import Scan
+from surrogate._networks.scan import Scan
 from surrogate._torch import torch
 
 pytestmark = pytest.mark.filterwarnings("ignore::fe2.AccuracyWarning")
@@ -167,7 +167,7 @@ def test_the_swap_on_the_plate(cli, tmp_path, steps):
 @pytest.mark.parametrize("load", [SHEARED[1], fe2.Boundary("top", traction=[0.02, 0.1])])
 def test_the_self_check_is_near_the_true_error_and_flags_a_bad_model(load):
     cell, model = coarse_cell(), surrogate.load_model("layered-lstm")
-    model._network.weights.data[9 * 32 : 11 * 32] += 0.5  # every threshold 65 % too high
+    model._weights["weights"][9 * 32 : 11 * 32] += 0.5  # every threshold 65 % too high
     boundaries = [SHEARED[0], load]
     real = fe2.solve_structure(grid(3, 3), cell, boundaries, [0.5, 1])
     with pytest.warns(fe2.AccuracyWarning, match="off the real material"):

@@ -21,6 +21,7 @@ LAYERS = [
     "_drivers",
     "_accuracy",
     "_reduction",
+    "_hosts",
     "_pictures",
     "_files",
     "_runs",
@@ -61,13 +62,15 @@ def test_help_loads_nothing_heavy():
     assert not re.search(r"\| +(numpy|numba|mpi4py|torch)$", done.stderr, re.M)
 
 
-def test_only_surrogates_need_torch(tmp_path):
-    assert fe2_without("torch", "point", CASES / "j2.toml", cwd=tmp_path).returncode == 0
-    assert (
-        fe2_without("torch", "dataset", "j2", "--count", 2, "-o", "d.h5", cwd=tmp_path).returncode
-        == 0
-    )
-    done = fe2_without("torch", "point", CASES / "j2.toml", "--surrogate", "paper-j2", cwd=tmp_path)
+def test_only_training_needs_torch(tmp_path):
+    def without(*arguments):
+        return fe2_without("torch", *arguments, cwd=tmp_path)
+
+    assert without("dataset", "j2", "--count", 2, "-o", "d.h5").returncode == 0
+    assert "stress error" in without("point", CASES / "j2.toml", "--surrogate", "paper-j2").stderr
+    done = without("run", CASES / "plate_fe2.toml", "--surrogate", "layered-lstm")
+    assert done.returncode == 0 and "stress error about" in done.stderr
+    done = without("train", "d.h5", "-o", "m")
     assert (
         done.returncode == 2 and "fe2[surrogate]" in done.stderr and "Traceback" not in done.stderr
     )
@@ -93,6 +96,9 @@ def test_the_wheel_is_whole_and_runs_elsewhere(tmp_path):
         and sum(models.values()) < 15e6
     )
     assert (site / "fe2/py.typed").exists() and (site / "surrogate/py.typed").exists()
+    assert {f.relative_to(site) for f in site.glob("*/*/*.f")} == {
+        f.relative_to(ROOT) for name in ("fe2", "surrogate") for f in ROOT.glob(f"{name}/*/*.f")
+    }
     assert {f.relative_to(site) for f in site.glob("fe2/**/*.py")} == {
         f.relative_to(ROOT) for f in ROOT.glob("fe2/**/*.py")
     }
@@ -147,8 +153,8 @@ def test_a_killed_compile_does_not_block_the_next_run(tmp_path):
         ("fe2 dataset j2 -o fit", "base"),
         ("fe2 fit --help", "base"),
         ("mpirun -n 2 fe2 fit case.toml", "base surrogate"),
-        ("fe2 run case.toml --surrogate=paper-j2", "base surrogate"),
-        ("fe2 run case.toml --surrogate cell.reduced", "base"),
+        ("fe2 run case.toml --surrogate=paper-j2", "base"),
+        ("python demos/plate_swap.py", "base"),
         ("python demos/own_network.py", "base surrogate"),
         ("pytest", "base dev surrogate"),
     ],
@@ -161,7 +167,6 @@ def test_run_installs_only_what_a_command_needs_and_only_once(tmp_path, command,
         shutil.copy(ROOT / name, tmp_path)
     for name in ("python", "mpirun", "fe2", "pytest"):
         (tmp_path / ".venv/bin" / name).symlink_to(shutil.which("true"))
-    shutil.copy(ROOT / "tests/stored/reduced-1.safetensors", tmp_path / "cell.reduced")
     (tmp_path / "requirements/setup.sh").write_text('install_group() { echo "$1"; }')
     first, second = (
         subprocess.run(["./run", *command.split()], cwd=tmp_path, capture_output=True, text=True)

@@ -114,7 +114,7 @@ def test_the_best_epoch_is_kept(data, monkeypatch):
     monkeypatch.setattr(training._Trainer, "_validate", validate)
     model = surrogate.train(data, units=4, epochs=3)
     assert model.about["result"]["best_epoch"] == 2
-    assert (model._network.output[0].weight == weights[1]).all()
+    assert (model._weights["output.0.weight"] == weights[1].numpy()).all()
 
 
 def test_a_wider_network_starts_where_the_narrow_one_ended(data):

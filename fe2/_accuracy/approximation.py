@@ -1,7 +1,7 @@
 """Materials that stand in for others, and so are checked after a run."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from fe2._materials.material import (
 )
 from fe2._materials.voigt import STRAIN_NAMES
 from fe2._runtime.arrays import Floats
-from fe2._runtime.errors import require_choice, warn
+from fe2._runtime.errors import InputError, require_choice, warn
 
 
 class Trial(NamedTuple):
@@ -26,6 +26,22 @@ class Trial(NamedTuple):
     stress: Floats
     tangent: Callable[[], Floats]
     state: State
+
+
+class Routine(NamedTuple):
+    """A material's step in fixed-form Fortran, for `export_umat`.
+
+    `source` has its own declarations, then its statements, and may end in `CONTAINS`. From
+    `STRAIN(N)` and `STATE(NSTATE)`, which starts as zeros, it sets `STRESS(N)`, `TANG(N,N)` and the
+    new `STATE`, or sets `OK` to false. `constants` are integer parameters, and arrays whose axes
+    Fortran sees in reverse.
+    """
+
+    title: str
+    states: int
+    constants: Mapping[str, Any]
+    source: str
+    strain_range: Floats | None = None
 
 
 class Approximation(Material):
@@ -48,6 +64,10 @@ class Approximation(Material):
     def cautions(self, strain: Floats) -> list[str]:
         """Warnings on a run whose points had these histories [rows, points, components]."""
         return []
+
+    def routine(self) -> Routine:
+        """Override it to make the material exportable."""
+        raise InputError(f"a {type(self).__name__} cannot be exported")
 
     def update(self, strain: Floats, state: State) -> Response:
         strain = strain_batch(strain, state, self._components)

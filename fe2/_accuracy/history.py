@@ -8,6 +8,8 @@ import numpy as np
 
 from fe2._runtime.arrays import Floats, Indices
 
+_MOST_LOADED, _AT_RANDOM = 500, 2000
+
 
 class History(NamedTuple):
     """Strain and stress [rows, points, components] from step 0, the volume that each point stands
@@ -53,6 +55,19 @@ def draw(importance: Floats, weight: Floats, among: Indices, count: int, seed: i
     places = np.random.default_rng(seed).random() + np.arange(count)
     drawn, times = np.unique(np.searchsorted(np.cumsum(chance), places), return_counts=True)
     return Sample(ranked[drawn], weight[ranked[drawn]] * times / chance[drawn])
+
+
+def candidates(load: Floats) -> tuple[Indices, Floats]:
+    """The points whose histories are kept, and how many each stands for. Keeping all would not
+    fit a large mesh."""
+    if len(load) <= _MOST_LOADED + _AT_RANDOM:
+        return np.arange(len(load)), np.ones(len(load))
+    # Rounded, so that the number of ranks cannot change the choice.
+    ranked = np.argsort(-np.round(load / (load.max() or 1), 5), kind="stable")
+    others = np.sort(ranked[_MOST_LOADED:])
+    sample = np.random.default_rng(0).choice(others, _AT_RANDOM, replace=False)
+    stands_for = np.repeat([1, len(others) / _AT_RANDOM], [_MOST_LOADED, _AT_RANDOM])
+    return np.concatenate([np.sort(ranked[:_MOST_LOADED]), sample]), stands_for
 
 
 def outline(path: Floats, count: int) -> Indices:

@@ -18,6 +18,7 @@ Surrogate = Annotated[
     Option(metavar="MODEL", help="A model's file or name, to stand in for the material."),
 ]
 Check = Annotated[bool, Option(help="Measure a surrogate's error against the real material.")]
+Region = Annotated[str | None, Option(help="Which material, if the case has several.")]
 Accuracy = Annotated[
     float | None, Option(metavar="A", help="The relative error to stay within, such as 0.005.")
 ]
@@ -103,7 +104,7 @@ def reduce(
 def properties(
     case: Case,
     output: OutputFolder = None,
-    region: Annotated[str | None, Option(help="Which material, if the case has several.")] = None,
+    region: Region = None,
     plastic: Annotated[bool, Option(help="Also find the curves and the yield surface.")] = True,
     accuracy: Accuracy = None,
     overwrite: Overwrite = False,
@@ -128,6 +129,30 @@ def properties(
         rows |= {f"yield {name}": value for name, value in found.get("yield_stress", {}).items()}
         print_table(["property", "value"], rows.items())
         print_text(f"Results: {options['output']}")
+
+
+def export(
+    case: Case,
+    output: OutputFile,
+    surrogate: Surrogate = None,
+    region: Region = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a model of the case's material as a Fortran UMAT, for Abaqus or CalculiX."""
+    from fe2._files.swapping import swapped
+    from fe2._runs.case import load_material
+    from fe2._runtime.mpi import on_root
+
+    real = load_material(case, region, fe2.world())[0]
+    source = f"It comes from {case.name}{f' and {Path(surrogate).name}' if surrogate else ''}."
+
+    def write() -> int:
+        material = swapped({"material": real}, surrogate)["material"]
+        return fe2.export_umat(material, output, source=source, overwrite=overwrite)
+
+    with _naming(case):
+        states = on_root(fe2.world(), write)
+    print_text(f"{output} needs {states} state variables. Its header has the deck's lines.")
 
 
 def mesh(
@@ -181,5 +206,5 @@ def _conclude(summary: dict[str, Any], folder: Path) -> None:
 
 
 def register(app: Typer) -> None:
-    for command in (point, run, reduce, properties, mesh):
+    for command in (point, run, reduce, properties, export, mesh):
         app.command()(command)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fe2._accuracy.approximation import Approximation, Trial
+from fe2._accuracy.approximation import Approximation, Routine, Trial
 from fe2._materials.calling import respond, virgin_state
 from fe2._materials.material import Material, Points, State, require_finite
 from fe2._reduction.building import Reduction
 from fe2._reduction.kernels import BALANCED, BUSY, iterate, pack_softening
+from fe2._reduction.routine import reduced_routine
 from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Floats, Indices, Mask
 from fe2._runtime.errors import ConvergenceError
@@ -34,7 +35,8 @@ class _Phase(NamedTuple):
 
 
 class ReducedCell(Approximation):
-    """`laws` are those of all the cell's phases. `notes` are its standing cautions."""
+    """`laws` are those of all the cell's phases. `notes` are its standing cautions, and
+    `reach` the largest strains of the run that it was made in."""
 
     def __init__(
         self,
@@ -42,9 +44,11 @@ class ReducedCell(Approximation):
         laws: Sequence[Material],
         reference: Material | None,
         notes: Sequence[str] = (),
+        reach: Floats | None = None,
     ) -> None:
         super().__init__(reference, laws[0].hypothesis)
         self.reduction, self._laws, self._notes = reduction, laws, list(notes)
+        self.reach = reach
         self.symmetric = all(law.symmetric for law in laws)
         self.elastic_stiffness = reduction.root.T @ reduction.root
         self.points, size, self.width = reduction.maps.shape
@@ -94,6 +98,9 @@ class ReducedCell(Approximation):
 
     def cautions(self, strain: Floats) -> list[str]:
         return self._notes
+
+    def routine(self) -> Routine:
+        return reduced_routine(self.reduction, self._laws)._replace(strain_range=self.reach)
 
     def describe(self) -> dict[str, Any]:
         return {

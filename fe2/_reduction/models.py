@@ -27,7 +27,8 @@ def save_reduced(path: Path, models: Sequence[ReducedCell], about: dict[str, Any
         stiffness = np.array([law.elastic_stiffness for law in cell.phases.values()])
         arrays |= Format.nested(f"{index}/", model.reduction._asdict() | {"stiffness": stiffness})
         cells.append(cell.describe())
-    FORMAT.write(path, arrays, about | {"cells": cells})
+    reach = [np.asarray(model.reach).tolist() for model in models]
+    FORMAT.write(path, arrays, about | {"cells": cells, "reach": reach})
 
 
 class ReducedModel:
@@ -70,7 +71,8 @@ class ReducedModel:
             if was_linear and not law._is_linear:
                 raise InputError(f"{self._path} was reduced with an elastic phase '{name}'")
         scaled = own._replace(root=own.root * unit**0.5, maps=own.maps / unit**0.5)
-        return ReducedCell(scaled, laws, cell, notes)
+        reach = self.about.get("reach")
+        return ReducedCell(scaled, laws, cell, notes, reach and np.array(reach[index]))
 
 
 def _without_laws(cell: dict[str, Any]) -> dict[str, Any]:

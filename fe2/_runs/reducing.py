@@ -43,6 +43,9 @@ def reduce_cells(
     solved, entries = refinement.solve(None, False)
     if solved.failure:
         raise ConvergenceError(solved.failure)
+    for model, history in solved.watch.histories():
+        if isinstance(model, ReducedCell):
+            model.reach = np.maximum(history.peak_strain, 0 if model.reach is None else model.reach)
     _store(file, [learner.model for learner in refinement.learners], entries, comm)
     return entries
 
@@ -69,5 +72,6 @@ def reduce_near_path(
         raise ConvergenceError(f"cannot reduce to {accuracy:g}: the best is {found.likely:.2g}")
     sizes = {"modes": learner.model.modes, "points": learner.model.points}
     about = {"accuracy": accuracy, "surrogate_error": found.likely, "reduced": sizes}
+    learner.model.reach = np.abs(paths).max(axis=(0, 1))
     _store(file, [learner.model], about, comm)
     return about

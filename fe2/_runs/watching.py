@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fe2._accuracy.approximation import Approximation
-from fe2._accuracy.history import History
+from fe2._accuracy.history import History, candidates
 from fe2._cell.fields import Fields
 from fe2._drivers.point import PointDriver
 from fe2._drivers.structure import StructureDriver
@@ -21,7 +21,6 @@ from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import InputError
 from fe2._runtime.mpi import Comm, together
 
-_MOST_LOADED, _AT_RANDOM = 500, 2000
 _RELAXED_ROWS = 20
 
 
@@ -40,7 +39,10 @@ class Watch:
         for index, material in enumerate(self._materials):
             if isinstance(material, Approximation):
                 region = np.flatnonzero(driver.region_of == index)
-                ids, stands_for = _candidates(region, driver.elastic_strain)
+                chosen, stands_for = candidates(
+                    np.linalg.norm(driver.elastic_strain[region], axis=1)
+                )
+                ids = region[chosen]
                 columns = slice(len(watched), len(watched) + len(ids))
                 self._audited.append((material, region, columns, stands_for * mesh._weights[ids]))
                 watched = np.append(watched, ids)
@@ -125,19 +127,6 @@ class Watch:
 
     def zoomed_positions(self) -> list[list[float]]:
         return self._positions[self._zoomed].tolist()
-
-
-def _candidates(region: Indices, elastic_strain: Floats) -> tuple[Indices, Floats]:
-    """Points of a region, and how many each stands for. Keeping all would not fit a large mesh."""
-    if len(region) <= _MOST_LOADED + _AT_RANDOM:
-        return region, np.ones(len(region))
-    # Rounded, so that the number of ranks cannot change the choice.
-    load = np.linalg.norm(elastic_strain[region], axis=1)
-    ranked = region[np.argsort(-np.round(load / (load.max() or 1), 5), kind="stable")]
-    others = np.sort(ranked[_MOST_LOADED:])
-    sample = np.random.default_rng(0).choice(others, _AT_RANDOM, replace=False)
-    stands_for = np.repeat([1, len(others) / _AT_RANDOM], [_MOST_LOADED, _AT_RANDOM])
-    return np.concatenate([np.sort(ranked[:_MOST_LOADED]), sample]), stands_for
 
 
 def _replay(

@@ -26,6 +26,7 @@ _MARKS = {
 }
 _STORED = {
     "fe2-dataset": (rb"\A\x89HDF", rb"fe2-dataset"),
+    "umat": (rb"\AC     A UMAT written by fe2\.\n",),
     "other": (rb'(?s)\A.{8}\{"', rb'"format":"fe2-'),
 }
 # Version 0.1 left its pictures unmarked. They are known by the report that it wrote beside them.

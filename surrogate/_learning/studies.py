@@ -49,7 +49,8 @@ def run_study(
     seeds: int,
     overwrite: bool,
 ) -> list[dict[str, Any]]:
-    """Vary one option at a time. A row has the mean path errors [seeds, tests] for one value."""
+    """Vary one option at a time. A row has the mean path errors [seeds, tests] for one value,
+    of the whole stress and of the shear stress."""
     require_choice("study", name, STUDIES)
     report = require_new(folder / f"{name}.json", overwrite)
     picture = require_new(report.with_suffix(".png"), overwrite)
@@ -61,7 +62,7 @@ def run_study(
     rows: list[dict[str, Any]] = [
         {"option": option, "value": value} for option, values in varied.items() for value in values
     ]
-    solved: dict[str, list[list[float]]] = {}
+    solved: dict[str, list[list[dict[str, Any]]]] = {}
     with progress_bar("settings", len(rows), shown=True) as done:
         for index, row in enumerate(rows, 1):
             options = base | {row["option"]: row["value"]}
@@ -70,10 +71,11 @@ def run_study(
                     train(training, network="paper", seed=seed, **options)
                     for seed in range(require_count("seeds", seeds, 100))
                 )
-                solved[key] = [
-                    [evaluate(model, test)["mean"] for test in test_sets] for model in models
-                ]
-            row["errors"] = solved[key]
+                solved[key] = [[evaluate(model, test) for test in test_sets] for model in models]
+            row["errors"] = [[found["mean"] for found in seed] for seed in solved[key]]
+            row["shear_errors"] = [
+                [found["components"]["sig_xy"]["mean"] for found in seed] for seed in solved[key]
+            ]
             done(index)
     labels = [test.stem for test in tests]
     save_study(picture, rows, list(varied), labels)

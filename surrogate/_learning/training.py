@@ -25,9 +25,9 @@ from fe2.plugins import (
 from surrogate._data.dataset import Dataset, load_dataset, sample_hashes
 from surrogate._learning.batches import as_batch, mirrored, shuffled_batches
 from surrogate._networks.base import Batch, Network
-from surrogate._networks.catalogue import create_network
-from surrogate._serving.model import Model, as_arrays, as_tensors, load_model
-from surrogate._torch import own_defaults, torch
+from surrogate._networks.catalogue import create_network, restore_network
+from surrogate._serving.model import Model, load_model
+from surrogate._torch import as_arrays, as_tensors, own_defaults, torch
 from surrogate._types import Arrays, PathLike
 
 _CHECKPOINT = Format("fe2-training-checkpoint", 1)
@@ -109,7 +109,9 @@ def train(
     if checkpoint and checkpoint.exists():
         trainer.resume(checkpoint, about, overwrite)
     result = trainer.run(checkpoint, about, progress)
-    model = Model(module, about | {"result": result, "versions": versions()})
+    model = Model(
+        as_arrays(module.state_dict()), about | {"result": result, "versions": versions()}
+    )
     if file and checkpoint:
         model.save(file)
         checkpoint.unlink(missing_ok=True)
@@ -157,7 +159,7 @@ def _start_from(module: Network, name: str, earlier: Model) -> None:
     try:
         if earlier.about["network"] != name:
             raise RuntimeError(f"it is a '{earlier.about['network']}' network")
-        module.start_from(earlier._network)
+        module.start_from(restore_network(earlier.about, earlier._weights))
     except RuntimeError as error:
         raise InputError(f"cannot start from {earlier._name}: {error}") from None
 

@@ -1,1 +1,1 @@
-"""The networks."""
+"""The networks as PyTorch trains them."""

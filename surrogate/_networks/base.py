@@ -1,9 +1,8 @@
-"""What training, storage and the material point need of a network."""
+"""What training needs of a network."""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
-from surrogate._networks.stepping import Stepper
 from surrogate._torch import Tensor, nn
 
 
@@ -27,7 +26,6 @@ class Network(nn.Module, ABC):
     """
 
     training_defaults: ClassVar[dict[str, Any]]
-    counts_steps: ClassVar[bool] = False
     allows_bfloat16: ClassVar[bool] = False
     options: dict[str, Any]
 
@@ -41,10 +39,6 @@ class Network(nn.Module, ABC):
 
     @abstractmethod
     def loss(self, predicted: Tensor, batch: Batch) -> Tensor: ...
-
-    @abstractmethod
-    def stepper(self, descriptors: Tensor, stiffness: Tensor) -> Stepper:
-        """The network for one material, a step at a time."""
 
     def start_from(self, other: "Network") -> None:
         """Take the weights and the scaling of a trained network."""

@@ -10,8 +10,6 @@ small strains are exactly elastic, and the step size hardly matters. The output 
 all blocks' clocks, which lets yielding in one part of a cell change what the others contribute.
 """
 
-from typing import ClassVar
-
 from surrogate._networks.return_map import CODE_WIDTH, ReturnMapNetwork
 from surrogate._torch import Tensor, nn, torch
 
@@ -19,8 +17,6 @@ _GATE_WIDTH = 32
 
 
 class StrainLSTM(ReturnMapNetwork):
-    symmetric: ClassVar[bool] = False
-
     def __init__(
         self, descriptors: int, units: int = 32, learns_stiffness: bool = False, components: int = 3
     ) -> None:

@@ -16,17 +16,16 @@ Blocks are the last axis, for SIMD. `law` is [5, blocks]: r, r', h, h', m. `memo
 all overhead.
 """
 
-from typing import Any
-
 import numpy as np
 
 from fe2.plugins import inlined, kernel
-from surrogate._torch import Tensor, torch
 from surrogate._types import Floats
 
 _TINY = 1e-60
 # As in the J2 law, a block left at its threshold stays shut whatever the round-off.
 _MARGIN = 1 + 1e-9
+_AJAR = 1e-30  # marks a block that opens
+_CLOSE = 1e-7  # Newton's next step would be its square
 
 
 @inlined
@@ -37,9 +36,11 @@ def _newton(x: float, p2: float, r2: float, law: Floats, clock: float, k: int) -
     s2, rise = pv + ru, law[4, k] * pv * v + ru * u
     s = np.sqrt(s2)
     h, level = law[2, k], law[0, k] + law[2, k] * clock
-    first = (level * u * v + (h * x - 1) * s) / (level * rise + h * s2 * s)
+    a, b = level * u * v + (h * x - 1) * s, level * rise + h * s2 * s
     h, level = law[3, k], law[1, k] + law[3, k] * clock
-    return x - s2 * min(first, (level * u * v + (h * x - 1) * s) / (level * rise + h * s2 * s))
+    c, d = level * u * v + (h * x - 1) * s, level * rise + h * s2 * s
+    first = a * d < c * b
+    return x - s2 * (a if first else c) / (b if first else d)
 
 
 @inlined
@@ -56,14 +57,21 @@ def _others(g: Floats, cells: Floats, r2: Floats) -> None:
 def _advance(g: Floats, old: Floats, law: Floats, new: Floats, r2: Floats) -> None:
     n, blocks = g.shape
     _others(g, old, r2)
+    moving = 0
     for k in range(blocks):
-        new[n + 1, k] = 0
+        level = min(law[0, k] + law[2, k] * old[n, k], law[1, k] + law[3, k] * old[n, k])
+        opens = law[4, k] * (g[0, k] - old[0, k]) ** 2 + r2[k] > _MARGIN * level * level
+        new[n + 1, k] = _AJAR if opens else 0.0
+        moving += opens
     for _ in range(3 if g.itemsize == 4 else 5):
+        if not moving:
+            break
+        moving = 0
         for k in range(blocks):
-            p2 = law[4, k] * (g[0, k] - old[0, k]) ** 2
-            level = min(law[0, k] + law[2, k] * old[n, k], law[1, k] + law[3, k] * old[n, k])
-            x = _newton(new[n + 1, k], p2, r2[k], law, old[n, k], k)
-            new[n + 1, k] = x if p2 + r2[k] > _MARGIN * level * level else 0.0
+            p2, before = law[4, k] * (g[0, k] - old[0, k]) ** 2, new[n + 1, k]
+            x = _newton(before, p2, r2[k], law, old[n, k], k)
+            new[n + 1, k] = x if before else 0.0
+            moving += abs(new[n + 1, k] - before) > _CLOSE * (1 + before)
     for k in range(blocks):
         x, m = new[n + 1, k], law[4, k]
         s0, f1 = (g[0, k] - old[0, k]) / (1 + m * x), 1 / (1 + x)
@@ -93,7 +101,7 @@ def _linearize(
 
 
 @kernel
-def _forward(g: Floats, law: Floats, memory: Floats) -> None:
+def forward(g: Floats, law: Floats, memory: Floats) -> None:
     work = np.empty(g.shape[3], g.dtype)
     for b in range(g.shape[0]):
         for t in range(g.shape[1]):
@@ -101,7 +109,7 @@ def _forward(g: Floats, law: Floats, memory: Floats) -> None:
 
 
 @kernel
-def _backward(
+def backward(
     g: Floats, law: Floats, memory: Floats, seed: Floats, by_g: Floats, by_law: Floats
 ) -> None:
     """`by_y` is the loss's derivative by y; `carried` is that by c and a, from this row on."""
@@ -137,26 +145,6 @@ def _backward(
                     result[j, k], carried[j, k] = carried[j, k] - kept, kept
 
 
-class Scan(torch.autograd.Function):
-    """From candidates [batch, rows, n, blocks] to cells and clocks, which have n + 1."""
-
-    @staticmethod
-    def forward(context: Any, candidates: Tensor, laws: Tensor) -> Tensor:
-        g, law = (x.detach().cpu().contiguous().numpy() for x in (candidates, laws))
-        batch, rows, n, blocks = g.shape
-        memory = np.zeros((batch, rows + 1, n + 2, blocks), g.dtype)
-        _forward(g, law, memory)
-        context.arrays = g, law, memory
-        return torch.from_numpy(memory[:, 1:, :-1]).to(candidates.device)
-
-    @staticmethod
-    def backward(context: Any, *seeds: Tensor) -> tuple[Tensor, ...]:
-        g, law, memory = context.arrays
-        gradients = np.empty_like(g), np.zeros_like(law)
-        _backward(g, law, memory, seeds[0].cpu().contiguous().numpy(), *gradients)
-        return tuple(torch.from_numpy(x).to(seeds[0].device) for x in gradients)
-
-
 @inlined
 def _mapped(maps: Floats, values: Floats, result: Floats) -> None:
     """For each block, `maps` [cells, components] transposed, times its `values`."""
@@ -177,19 +165,12 @@ def _candidates(inner: Floats, maps: Floats, g: Floats) -> None:
 
 
 @kernel
-def step(inner: Floats, memory: Floats, maps: Floats, law: Floats) -> tuple[Floats, Floats]:
-    """For points of one material: the new memory, and each block's G^T c.
-
-    `maps` is G as [cell, strain component, block].
-    """
-    n, size, blocks = maps.shape
-    new, relief = np.empty_like(memory), np.empty((len(inner), size, blocks))
-    g, work = np.empty((n, blocks)), np.empty(blocks)
+def step(inner: Floats, memory: Floats, maps: Floats, law: Floats, new: Floats) -> None:
+    """For points of one material. `maps` is G as [cell, strain component, block]."""
+    g, work = np.empty((len(maps), maps.shape[2])), np.empty(maps.shape[2])
     for point in range(len(inner)):
         _candidates(inner[point], maps, g)
         _advance(g, memory[point], law, new[point], work)
-        _mapped(maps, new[point], relief[point])
-    return new, relief
 
 
 @kernel
@@ -231,3 +212,22 @@ def slopes(
                     total += factors[1, k] * others[i, j, k] + factors[2, k] * w[i, k] * w[j, k]
                 by_cells[point, i, j] = by_cells[point, j, i] = total
     return by_cells, by_clock
+
+
+@kernel
+def add_gate_slopes(
+    new: Floats, maps: Floats, gate: Floats, change: Floats, by_cells: Floats
+) -> None:
+    """For gates 1 + tanh(z), where `change` [points, components, blocks] is dz by the strain."""
+    _, size, blocks = maps.shape
+    relief = np.empty((size, blocks))
+    for point in range(len(new)):
+        _mapped(maps, new[point], relief)
+        for i in range(size):
+            for k in range(blocks):
+                relief[i, k] *= gate[point, k] * (2 - gate[point, k])
+            for j in range(size):
+                total = 0.0
+                for k in range(blocks):
+                    total += relief[i, k] * change[point, j, k]
+                by_cells[point, i, j] += total

@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 from surrogate._networks.base import Batch, Network
-from surrogate._networks.stepping import ModuleStepper, Stepper
 from surrogate._torch import Tensor, nn, torch
 
 _LAYERS = 3
@@ -17,7 +16,6 @@ class PaperLSTM(Network):
         "batch_size": 16,
         "learning_rate": 3e-3,
     }
-    counts_steps = True
     allows_bfloat16 = True
     input_mean: Tensor
     input_spread: Tensor
@@ -75,48 +73,19 @@ class PaperLSTM(Network):
         misfit = (predicted - batch.stress).abs() / self.stress_span
         return (misfit * batch.counted).sum() / (3 * batch.counted.sum())
 
-    def stepper(self, descriptors: Tensor, stiffness: Tensor) -> Stepper:
-        return ModuleStepper(_Step(self, descriptors))
-
     def start_from(self, other: Network) -> None:
-        """A narrower network fills the first units; the others start with no say in its answer."""
+        """The first units are shared. Any further ones start with no say in the answer."""
         units, known = self.options["units"], other.options["units"]
-        if known > units:
-            raise RuntimeError(f"it has {known} units, more than {units}")
-        mine = self.state_dict()
+        shared, mine = min(units, known), self.state_dict()
         for name, theirs in other.state_dict().items():
             target = mine[name]
             if name.startswith("lstm."):
-                target, theirs = target.view(4, units, -1)[:, :known], theirs.view(4, known, -1)
+                target = target.view(4, units, -1)[:, :shared]
+                theirs = theirs.view(4, known, -1)[:, :shared]
             if "weight" in name and name != "lstm.weight_ih_l0":
-                target = target.zero_()[..., :known]
+                target, theirs = target.zero_()[..., :shared], theirs[..., :shared]
             target.copy_(theirs)
 
 
 def _nonzero(spread: Tensor) -> Tensor:
     return torch.where(spread > 0, spread, 1.0)
-
-
-class _Step(nn.Module):
-    """A point's state is h and c of every layer, the sum of its strains, and its step count."""
-
-    def __init__(self, network: PaperLSTM, descriptors: Tensor) -> None:
-        super().__init__()
-        self.network, self.descriptors = network, descriptors[None]
-        self.width = _LAYERS * network.options["units"]
-
-    def initial_state(self, count: int) -> Tensor:
-        # Training paths begin with the unloaded row, so a point must have seen it too.
-        blank = self.descriptors.new_zeros(1, 2 * self.width + 4)
-        blank[:, -1] = -1
-        return self(blank.new_zeros(1, 3), blank)[1].repeat(count, 1)
-
-    def forward(self, strain: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        h, c, total, steps = state.split([self.width, self.width, 3, 1], dim=1)
-        total, steps = total + strain, steps + 1
-        averaged = total / steps.clamp(min=1)
-        inputs = self.network.inputs(strain[:, None], self.descriptors, averaged[:, None])
-        memory = tuple(x.unflatten(1, (_LAYERS, -1)).transpose(0, 1).contiguous() for x in (h, c))
-        output, memory = self.network.lstm(inputs, memory)
-        flat = [x.transpose(0, 1).flatten(1) for x in memory]
-        return self.network.stress(output[:, 0]), torch.cat([*flat, total, steps], dim=1)

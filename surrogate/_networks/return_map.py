@@ -11,14 +11,9 @@ elastic at first, and its tangent is symmetric and positive definite whatever it
 import math
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
-
-from fe2 import InputError
 from surrogate._networks.base import Batch, Network
-from surrogate._networks.memory import Scan, slopes, step
-from surrogate._networks.stepping import Step, Stepper
-from surrogate._torch import Tensor, nn, one_thread, torch
-from surrogate._types import Floats
+from surrogate._networks.scan import Scan
+from surrogate._torch import Tensor, nn, torch
 
 CODE_WIDTH = 96
 
@@ -41,7 +36,6 @@ class ReturnMapNetwork(Network):
         "batch_size": 32,
         "learning_rate": 0.01,
     }
-    symmetric: ClassVar[bool] = True
     feature_mean: Tensor
     feature_spread: Tensor
     energy_scale: Tensor
@@ -142,45 +136,3 @@ class ReturnMapNetwork(Network):
             for x in (predicted - batch.stress, batch.stress)
         )
         return (misfit / truth.clamp(min=1e-6 * self.energy_scale)).mean()
-
-    def stepper(self, descriptors: Tensor, stiffness: Tensor) -> Stepper:
-        return _BlockStepper(self, self.member(descriptors[None], stiffness[None]))
-
-
-class _BlockStepper:
-    """The blocks are differentiated in closed form, and any output gates by autograd."""
-
-    def __init__(self, network: ReturnMapNetwork, member: Member) -> None:
-        self._network, self._code, self.symmetric = network, member.code, network.symmetric
-        self._root, self._law = member.root[0].numpy(), member.law[0].contiguous().numpy()
-        self._back = self._root * float(network.energy_scale) ** 2
-        self._maps = member.maps[0].unflatten(0, (network.cells, -1)).mT.contiguous().numpy()
-        self._shape = network.cells + 2, network.blocks
-
-    def initial_state(self, count: int) -> Floats:
-        return np.zeros((count, *self._shape))
-
-    @one_thread()
-    @torch.inference_mode(False)
-    def respond(self, strain: Floats, state: Floats) -> Step:
-        if state.shape[1:] != self._shape:
-            raise InputError("this state belongs to another network")
-        inner = strain @ self._root.T
-        memory, relief = step(inner, state, self._maps, self._law)
-        clock = torch.from_numpy(memory[:, -2]).requires_grad_()
-        with torch.enable_grad():
-            gates = self._network.output_gates(clock[None], self._code)
-        weight = np.ones(clock.shape) if gates is None else gates[0].detach().numpy()
-
-        @one_thread()
-        def tangent() -> Floats:
-            softening, by_clock = slopes(inner, memory, self._maps, self._law, weight)
-            if gates is not None:
-                seeds = torch.from_numpy(relief)[None].unbind(2)
-                rows = [
-                    torch.autograd.grad(gates, clock, seed, retain_graph=True)[0] for seed in seeds
-                ]
-                softening += torch.stack(rows, dim=1).numpy() @ by_clock.mT
-            return self._back.T @ (np.eye(len(self._root)) - softening) @ self._root
-
-        return Step((inner - np.einsum("nik,nk->ni", relief, weight)) @ self._back, memory, tangent)

@@ -1,1 +1,1 @@
-"""Trained networks as materials."""
+"""Trained networks as materials. Only `modules` needs PyTorch."""

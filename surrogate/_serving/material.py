@@ -1,16 +1,38 @@
 """Networks as materials."""
 
 import warnings
-import zlib
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from fe2 import AccuracyWarning, Material, State
-from fe2.plugins import Approximation, Trial, require_count
-from surrogate._data.paths import is_of_paper_kind
-from surrogate._networks.stepping import ModuleStepper, Stepper
-from surrogate._torch import nn
+from fe2 import AccuracyWarning, InputError, Material, State
+from fe2.plugins import Approximation, Routine, Trial
 from surrogate._types import Floats
+
+
+class Step(NamedTuple):
+    """The tangent is a function, since a converged trial never needs it."""
+
+    stress: Floats
+    state: Floats
+    tangent: Callable[[], Floats]
+
+
+class Stepper(ABC):
+    """A network for one material, taken a step at a time."""
+
+    symmetric = False
+
+    @abstractmethod
+    def initial_state(self, count: int) -> Floats: ...
+
+    @abstractmethod
+    def respond(self, strain: Floats, state: Floats) -> Step: ...
+
+    def routine(self, stress_unit: float) -> Routine:
+        raise InputError(
+            "this network cannot be exported; an lstm, a return-map network or a reduced cell can"
+        )
 
 
 class Limits(NamedTuple):
@@ -49,6 +71,8 @@ class SteppedMaterial(Approximation):
         return Trial(unit * step.stress, lambda: unit * step.tangent(), {"hidden": step.state})
 
     def cautions(self, strain: Floats) -> list[str]:
+        from surrogate._data.paths import is_of_paper_kind  # SciPy's part takes long to load
+
         found = list(self._limits.warnings)
         if self._limits.counts_steps and (
             strain.shape[1] > 1 or not is_of_paper_kind(strain[:, 0])
@@ -59,33 +83,12 @@ class SteppedMaterial(Approximation):
             )
         return found
 
+    def routine(self) -> Routine:
+        return self._stepper.routine(self._stress_unit)._replace(strain_range=self.strain_range)
+
     def describe(self) -> dict[str, Any]:
         return {
             "type": "network",
             "hypothesis": self.hypothesis,
             "unit": self._stress_unit,
         } | self._identity
-
-
-class NetworkMaterial(SteppedMaterial):
-    """Your own `torch.nn.Module` as a material, in double precision, with its tangent by autograd.
-
-    `module(strain [n, 3], state [n, state_size])` returns the stress and the new state, each row
-    from its own inputs alone. The state starts at zero, or at `module.initial_state(n)`. Runs are
-    checked against `reference`, if there is one.
-    """
-
-    def __init__(
-        self,
-        module: nn.Module,
-        *,
-        state_size: int = 0,
-        reference: Material | None = None,
-        hypothesis: str = "plane_stress",
-    ) -> None:
-        stepper = ModuleStepper(module, require_count("state_size", state_size, 10**6, least=0))
-        weights = b"".join(
-            values.numpy().tobytes() for values in stepper.module.state_dict().values()
-        )
-        identity = {"module": type(module).__qualname__, "weights": zlib.crc32(weights)}
-        super().__init__(stepper, identity, hypothesis, reference, Limits())

@@ -1,30 +1,15 @@
-"""A network taken one step at a time, as a material point needs it."""
+"""A user's own PyTorch module as a material."""
 
 import copy
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+import zlib
 
 import numpy as np
 
-from fe2 import InputError
+from fe2 import InputError, Material
+from fe2.plugins import require_count
+from surrogate._serving.material import Limits, Step, SteppedMaterial, Stepper
 from surrogate._torch import Tensor, nn, torch
 from surrogate._types import Floats
-
-
-class Step(NamedTuple):
-    """The tangent is a function, since a converged trial never needs it."""
-
-    stress: Floats
-    state: Floats
-    tangent: Callable[[], Floats]
-
-
-class Stepper(Protocol):
-    symmetric: bool
-
-    def initial_state(self, count: int) -> Floats: ...
-
-    def respond(self, strain: Floats, state: Floats) -> Step: ...
 
 
 def _jacobian(outputs: Tensor, inputs: Tensor) -> Floats:
@@ -34,12 +19,10 @@ def _jacobian(outputs: Tensor, inputs: Tensor) -> Floats:
     return torch.stack(rows, dim=1).numpy()
 
 
-class ModuleStepper:
+class _ModuleStepper(Stepper):
     """Any module with `forward(strain, state) -> (stress, state)`, differentiated by autograd."""
 
-    symmetric = False
-
-    def __init__(self, module: nn.Module, state_size: int = 0) -> None:
+    def __init__(self, module: nn.Module, state_size: int) -> None:
         self.module = copy.deepcopy(module).to("cpu", torch.float64).eval().requires_grad_(False)
         self._state_size = state_size
 
@@ -70,3 +53,27 @@ class ModuleStepper:
         return Step(
             stress.detach().numpy(), new_state.detach().numpy(), lambda: _jacobian(stress, inputs)
         )
+
+
+class NetworkMaterial(SteppedMaterial):
+    """Your own `torch.nn.Module` as a material, in double precision, with its tangent by autograd.
+
+    `module(strain [n, 3], state [n, state_size])` returns the stress and the new state, each row
+    from its own inputs alone. The state starts at zero, or at `module.initial_state(n)`. Runs are
+    checked against `reference`, if there is one.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        *,
+        state_size: int = 0,
+        reference: Material | None = None,
+        hypothesis: str = "plane_stress",
+    ) -> None:
+        stepper = _ModuleStepper(module, require_count("state_size", state_size, 10**6, least=0))
+        weights = b"".join(
+            values.numpy().tobytes() for values in stepper.module.state_dict().values()
+        )
+        identity = {"module": type(module).__qualname__, "weights": zlib.crc32(weights)}
+        super().__init__(stepper, identity, hypothesis, reference, Limits())

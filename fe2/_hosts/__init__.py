@@ -1,0 +1,1 @@
+"""fe2's materials in other solvers: a DOLFINx script, or one that takes a UMAT."""

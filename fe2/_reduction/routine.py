@@ -1,0 +1,57 @@
+"""A reduced cell's constants, as `routine.f` takes them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fe2._accuracy.approximation import Routine
+from fe2._materials.j2 import J2
+from fe2._materials.material import Material
+from fe2._materials.orientation import unturned
+from fe2._reduction.building import Reduction
+from fe2._runtime.arrays import Arrays, Floats
+from fe2._runtime.errors import InputError
+
+_NEVER = 1e100
+
+
+def reduced_routine(reduction: Reduction, laws: Sequence[Material]) -> Routine:
+    root, maps, weights, phase, constant = reduction
+    size, width = maps.shape[1:]
+    deviator = 5 if size == 6 else 3
+    if not len(maps):  # Fortran's data cannot be empty
+        maps, weights, phase = np.zeros((1, size, width)), np.zeros(1), np.zeros(1, np.int64)
+    tables = [_constants(law, deviator) for law in laws]
+    terms = max(len(table["TERMS"]) for table in tables)
+    for name, filler in (("CURVE", _NEVER), ("TERMS", 0.0)):
+        rows = max(1, *(len(table[name]) for table in tables))
+        for table in tables:
+            more = [(0, rows - len(table[name])), (0, 0)]
+            table[name] = np.pad(table[name], more, constant_values=filler)
+    sizes = {"NY": width, "NPOINT": len(maps), "NDEV": deviator, "NTERM": terms}
+    arrays = {"ROOT": root, "CONST": constant, "MAPS": maps, "WEIGHT": weights, "PHASE": phase + 1}
+    return Routine(
+        f"a reduced cell of {width - size} modes and {len(maps)} points",
+        width - size + 1 + len(maps) * (deviator * (1 + terms) + 1),
+        sizes | arrays | {name: np.array([table[name] for table in tables]) for name in tables[0]},
+        Path(__file__).with_suffix(".f").read_text(),
+    )
+
+
+def _constants(material: Material, deviator: int) -> Arrays:
+    """A linear law is one that never yields."""
+    law, turn = unturned(material)
+    curve: Floats
+    if isinstance(law, J2) and type(law).update is J2.update:
+        trial, moduli = law._deviator.trial @ turn, np.array(law._deviator.moduli)
+        curve, voce, terms = law._hardening
+    elif law._is_linear:
+        trial, moduli = np.zeros((deviator, len(turn))), np.ones(deviator)
+        curve, voce, terms = np.array([[0.0, 1, 0]]), (0, 0), np.zeros((0, 2))
+    else:
+        raise InputError(
+            f"only built-in laws can be exported, and {law.describe().get('type')} is none"
+        )
+    found = {"STIFF": material.elastic_stiffness, "TRIAL": trial, "MODULI": moduli}
+    return found | {"CURVE": curve, "VOCE": np.array(voce), "TERMS": terms}
