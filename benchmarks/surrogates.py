@@ -26,7 +26,7 @@ def solve(case: Any, **changes: Any) -> dict[str, Any]:
     def recording(driver: StructureDriver, factor: Any) -> None:
         advance(driver, factor)
         last = driver.committed
-        stresses.append(last.stress * np.sqrt(driver._mesh._weights)[:, None])
+        stresses.append(last.stress * np.sqrt(case.mesh._weights)[:, None])
         travel.append(driver.displacement()[top].mean(axis=0))
 
     StructureDriver.advance = recording  # type: ignore[assignment]

@@ -74,7 +74,9 @@ def test_work_is_shared_even_if_dealing_puts_all_yielding_on_one_rank():
         2,
         """
         from fe2._drivers.spreading import SpreadPoints
-        region = SpreadPoints(coarse_cell(), np.arange(20), 1e-8, False, comm)
+        from fe2._fem.share import Share
+        share = Share(grid(5, 1), comm, 1)
+        region = SpreadPoints(coarse_cell(), np.ones(20, bool), share, 1e-8, False)
         for level in (0.02, 0.025):
             region.points.evaluate(np.outer(region.ids % 2, [0, level, 0]))
             region.points.commit()

@@ -130,10 +130,9 @@ def test_only_python_calls_a_kernel():
 
 def test_a_killed_compile_does_not_block_the_next_run(tmp_path):
     code = (
-        "import fe2; mesh = fe2.Mesh([[0, 0], [1, 0], [0, 1]], [[[0, 1, 2]]],"
-        "edges={'a': [[0, 1]], 'b': [[0, 2]]});"
-        "held = [fe2.Boundary('a', uy=0), fe2.Boundary('b', ux=0, traction=[0, 1])];"
-        "print(fe2.solve_structure(mesh, fe2.Elastic(E=1, nu=0), held, [1]).reactions['a'][1, 1])"
+        "import fe2; mesh = fe2.Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[[0, 1, 2, 3]]]);"
+        "cell = fe2.Cell(mesh, {'all': fe2.Elastic(E=1, nu=0)}, backend='distributed');"
+        "print(-cell.elastic_stiffness[0, 0])"
     )
     cold = os.environ | {"FE2_CACHE": str(tmp_path)}
     with subprocess.Popen([sys.executable, "-c", code], env=cold) as process:

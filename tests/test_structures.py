@@ -152,7 +152,7 @@ def test_newton_converges_quadratically(material):
         mesh, [material], np.zeros(4, int), Conditions(mesh, SHEARED), 1e-12, True, fe2.world()
     )
     for factor in (1.0, 2.0):
-        driver.advance(factor)
+        driver.advance(np.array([factor]))
     pairs = [
         (a, b)
         for a, b in zip(driver.residuals, driver.residuals[1:], strict=False)
@@ -215,5 +215,6 @@ def test_collapse_is_found_at_the_limit_load():
 def test_planned_moves_balance_the_work(seed):
     rng = np.random.default_rng(seed)
     costs = [rng.choice([1.0, 20.0], rng.integers(200), p=[1 - p, p]) for p in rng.random(8) ** 3]
-    loads = np.bincount(np.concatenate(plan_moves(costs)), np.concatenate(costs), 8)
+    moves = [plan_moves(own, np.array(list(map(sum, costs))), r) for r, own in enumerate(costs)]
+    loads = np.bincount(np.concatenate(moves), np.concatenate(costs), 8)
     assert loads.max() <= loads.mean() + 30

@@ -87,7 +87,7 @@ class Cell(Material):
                 f"one phase is {self._stiffest / softest:.0e} times stiffer than another, so "
                 "round-off may show in the stress. A factor of 1e6 is as good as rigid."
             )
-        return CellProblem(system, self._frame, self)
+        return CellProblem(system, self._frame, self, self._comm)
 
     @cached_property
     def _stiffest(self) -> float:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fe2._fem.dilatation import averaged
+from fe2._fem.share import Share
 from fe2._materials.calling import respond
 from fe2._materials.material import Material, State
 from fe2._materials.voigt import IN_PLANE, strain_vector, von_mises
@@ -67,6 +68,12 @@ def gather_fields(
     fields = DetailedFields(displacement, strain, stress, *common, mesh._weights)
     fields.further = values
     return fields
+
+
+def whole_fields(share: Share, fields: Fields) -> Fields:
+    """On every rank, from each one's on its part."""
+    displacement = share.nodes.gathered(fields.displacement[share.owned])
+    return Fields(displacement, *map(share.points.gathered, fields[1:]))
 
 
 def point_strains(mesh: Mesh, displacement: Floats) -> Floats:

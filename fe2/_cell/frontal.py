@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from fe2._cell.system import SOLID_PATIENCE, Part, by_kind, linear_stresses
 from fe2._fem.assembler import follow
 from fe2._fem.frontal import FrontalFactor
-from fe2._fem.strains import element_operators, strain_operator
+from fe2._fem.strains import element_matrices, element_operators, strain_operator
 from fe2._materials.calling import respond
 from fe2._materials.material import Material, State
 from fe2._meshing.mesh import Mesh
@@ -85,9 +85,7 @@ class FrontalSystem:
         for operator, weight, position in self._blocks:
             own = tangent[start : (start := start + weight.size)].reshape(*operator.shape[:3], -1)
             for some in (slice(at, at + _CHUNK) for at in range(0, len(weight), _CHUNK)):
-                stresses = weight[some, :, None, None] * own[some] @ operator[some]
-                flat = len(stresses), -1, operator.shape[-1]
-                matrices = operator[some].reshape(flat).mT @ stresses.reshape(flat)
+                matrices = element_matrices(operator[some], weight[some], own[some])
                 np.add.at(values, position[some].ravel(), matrices.ravel())
         values[self._diagonal] *= 1 + _PIVOT_FLOOR
         self._factor.factorize()

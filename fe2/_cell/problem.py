@@ -12,6 +12,7 @@ from fe2._fem.newton import Residual
 from fe2._materials.calling import virgin_state
 from fe2._materials.material import Material, State
 from fe2._runtime.arrays import Floats
+from fe2._runtime.mpi import Comm, dot_over
 
 _ROUND_OFF = 2e-15
 
@@ -26,7 +27,8 @@ class Linearization(NamedTuple):
 class CellProblem:
     """A Newton problem. After `evaluate`, `stress` and `states` belong to that trial."""
 
-    def __init__(self, system: System, frame: Frame, material: Material) -> None:
+    def __init__(self, system: System, frame: Frame, material: Material, comm: Comm) -> None:
+        self.dot = dot_over(comm)
         self.system, self._reciprocal = system, material.symmetric or system.symmetrizes
         self._roughly = system.symmetrizes and not material.symmetric
         self.components = material._components
@@ -69,7 +71,7 @@ class CellProblem:
         self.stress = integral / self._volume
         self.force = force
         # In a nearly rigid phase, the fluctuation cancels the macro strain but for round-off.
-        noise = self._noise_per_shift * (math.sqrt(x.dot(x)) + self._macro_shift)
+        noise = self._noise_per_shift * (math.sqrt(self.dot(x, x)) + self._macro_shift)
         return Residual(force, self.peak * self._force_per_stress, noise=noise)
 
     def superpose(self, x: Floats, stress: Floats) -> bool:

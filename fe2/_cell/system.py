@@ -25,6 +25,7 @@ class Part(NamedTuple):
 
 class System(Protocol):
     size: int
+    """Of this rank's part of x."""
     numbering: Indices
     """Decides which entry of x belongs to which node."""
     patience: int
@@ -32,8 +33,10 @@ class System(Protocol):
     symmetrizes: bool
     """Whether it factorises only the symmetric part of the stiffness."""
     parts: list[Part]
-    stresses: list[Floats]
-    """Of each part, at the last evaluation."""
+
+    @property
+    def stresses(self) -> list[Floats]:
+        """Of each part, at the last evaluation."""
 
     def evaluate(
         self, strain: Floats, x: Floats, states: list[State]

@@ -76,6 +76,7 @@ def run(
             accuracy=loaded.accuracy if accuracy is None else accuracy,
             output=folder,
             resume=resume,
+            gather=False,
             overwrite=overwrite,
             check=check,
             progress=not quiet,

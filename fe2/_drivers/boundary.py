@@ -1,4 +1,4 @@
-"""A structure's boundary conditions, and its reactions."""
+"""A structure's boundary conditions."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -47,7 +47,8 @@ class Boundary:
 class Conditions:
     """`unknown` is [nodes, dimension]. `displacement` and `load` have that for each load history,
     at a factor of 1 and unit thickness. The common history is the first, then come the boundaries'
-    own."""
+    own. For each of the `names`, `holds` marks its supports, `applied` is its total load in each
+    history, and `shares` are its nodes' shares of it."""
 
     def __init__(
         self,
@@ -62,37 +63,22 @@ class Conditions:
         self.names = list(dict.fromkeys(boundary.name for boundary in boundaries))
         own = np.array([boundary.factors is not None for boundary in boundaries], bool)
         self.displacement, self.load = np.zeros((2, 1 + own.sum(), *mesh.points.shape))
-        self._holds = np.zeros((len(self.names), *mesh.points.shape), bool)
-        self._applied = np.zeros((len(self.load), len(self.names), mesh.dimension))
-        self._shares = np.zeros((len(self.names), len(mesh.points)))
+        self.holds = np.zeros((len(self.names), *mesh.points.shape), bool)
+        self.applied = np.zeros((len(self.load), len(self.names), mesh.dimension))
+        self.shares = np.zeros((len(self.names), len(mesh.points)))
         for boundary, history in zip(boundaries, own * own.cumsum(), strict=True):
             with blaming(f"boundary on '{boundary.name}'"):
                 self._add(boundary, self.names.index(boundary.name), history)
         if body_force is not None:
             self.load[0] += np.outer(mesh._nodal_volumes, self._vector("body_force", body_force))
-        self._holds[:, mesh._tied_nodes] = False
-        self._holders = self._holds.sum(axis=0)
+        self.holds[:, mesh._tied_nodes] = False
+        self._holders = self.holds.sum(axis=0)
         free = self._holders == 0
         if mesh._ties is not None:
             free[mesh._tied_nodes] = False
             self.displacement = np.array([mesh._ties @ own for own in self.displacement])
         self.unknown: Indices = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)
         self._check_supports()
-
-    def at_factors(self, factors: Floats) -> tuple[Floats, Floats]:
-        """The prescribed displacement and the load."""
-        return np.tensordot(factors, self.displacement, 1), np.tensordot(factors, self.load, 1)
-
-    def reactions(self, internal: Floats, factors: Floats) -> Floats:
-        """The force of each named boundary on the structure. Shared supports share it."""
-        support, ties = internal - self.at_factors(factors)[1], self._mesh._ties
-        support = (support if ties is None else ties.T @ support) / np.maximum(self._holders, 1)
-        held = np.array([(support * own).sum(axis=0) for own in self._holds])
-        return self.thickness * (held + np.tensordot(factors, self._applied, 1))
-
-    def travel(self, displacement: Floats) -> Floats:
-        """The mean displacement of each named boundary."""
-        return self._shares @ displacement
 
     def _vector(self, key: str, value: ArrayLike) -> Floats:
         vector = finite_array(key, value)
@@ -122,8 +108,8 @@ class Conditions:
             if value is not None:
                 self._hold(index, history, nodes, axis, require_number(key, value))
         self._load(boundary, index, history, nodes, sides)
-        pushed = np.abs(self._applied[:, index]).sum(axis=0) * (boundary.pressure is None)
-        for axis in np.flatnonzero(pushed * self._holds[index].any(axis=0)).tolist():
+        pushed = np.abs(self.applied[:, index]).sum(axis=0) * (boundary.pressure is None)
+        for axis in np.flatnonzero(pushed * self.holds[index].any(axis=0)).tolist():
             raise InputError(
                 f"a traction in {self.axes[axis]} contradicts u{self.axes[axis]} on the same edge"
             )
@@ -142,14 +128,14 @@ class Conditions:
         wanted = np.where(np.arange(len(self.load)) == history, value, 0)[:, None]
         present, key = self.displacement[:, nodes, axis], f"u{self.axes[axis]}"
         differs = (present != wanted).any(axis=0)
-        for other, clash in np.argwhere(self._holds[:, nodes, axis] & differs)[:1]:
+        for other, clash in np.argwhere(self.holds[:, nodes, axis] & differs)[:1]:
             raise InputError(
                 f"{key} = {value:g} contradicts {key} = {present[:, clash].sum():g} of "
                 f"'{self.names[other]}' at the node {place(self._mesh.points[nodes[clash]])}"
                 + ", which has other factors"
                 * bool(present[:, clash].sum() == value)
             )
-        self._holds[index, nodes, axis], self.displacement[history, nodes, axis] = True, value
+        self.holds[index, nodes, axis], self.displacement[history, nodes, axis] = True, value
 
     def _load(
         self, boundary: Boundary, index: int, history: int, nodes: Indices, sides: Sides
@@ -164,12 +150,12 @@ class Conditions:
                     "a traction needs an edge or a face, as does a pressure; these nodes form none"
                 )
             areas = np.bincount(nodes, minlength=len(forces)).astype(float)
-        self._shares[index] = areas / areas.sum()
+        self.shares[index] = areas / areas.sum()
         if boundary.traction is not None:
             forces += np.outer(areas, self._vector("traction", boundary.traction))
         if boundary.force is not None:
             forces += np.outer(
-                self._shares[index], self._vector("force", boundary.force) / self.thickness
+                self.shares[index], self._vector("force", boundary.force) / self.thickness
             )
         if boundary.pressure is not None:
             if not np.isin(corner_keys(sides.corners), corner_keys(mesh._outline.corners)).all():
@@ -177,7 +163,7 @@ class Conditions:
             pressure = require_number("pressure", boundary.pressure)
             np.add.at(forces, sides.nodes, -pressure * normals * thickness[..., None])
         self.load[history] += forces
-        self._applied[history, index] += forces.sum(axis=0)
+        self.applied[history, index] += forces.sum(axis=0)
 
     def _check_supports(self) -> None:
         held = self._holders > 0

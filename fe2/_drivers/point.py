@@ -8,6 +8,7 @@ from fe2._fem.newton import LEAP_STIFFNESS, LONGEST_LEAP, Residual, cut_steps, n
 from fe2._materials.material import Material
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError, InputError, require_choice
+from fe2._runtime.mpi import MPI, dot_over
 
 
 def stress_controlled(control: Sequence[str] | None, size: int) -> list[int]:
@@ -31,7 +32,7 @@ class PointDriver:
         self.points = material._create_lone_point(tolerance)
         self.strain, self.stress, self._reached = np.zeros((3, material._components))
         self.iterations = self.cuts = 0
-        self._peak = 0.0
+        self._peak, self.dot = 0.0, dot_over(MPI.COMM_SELF)
 
     def advance(self, target: Floats) -> None:
         start = self._reached

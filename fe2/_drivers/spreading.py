@@ -1,32 +1,49 @@
-"""The material points of one region, spread over the ranks by their cost."""
-
-import heapq
+"""The material points of one region: with their elements, or spread over the ranks by cost."""
 
 import numpy as np
 
+from fe2._cell.cell import Cell
+from fe2._fem.share import Share
 from fe2._materials.material import Material, State
-from fe2._runtime.arrays import Floats, Indices
-from fe2._runtime.mpi import Comm, together
+from fe2._materials.orientation import unturned
+from fe2._runtime.arrays import Floats, Indices, Mask
+from fe2._runtime.mpi import MPI, together
 
 _TOLERATED_IMBALANCE = 1.03
 
 
 class SpreadPoints:
-    """`ids` are the structure's points that this rank solves, whichever rank has their elements."""
+    """`ids` are the structure's points that this rank solves, and `link` leads to their elements.
+
+    Cells roam over all ranks. Other materials only do so if there are ranks without elements.
+    """
 
     def __init__(
-        self, material: Material, ids: Indices, tolerance: float, nested: bool, comm: Comm
+        self, material: Material, inside: Mask, share: Share, tolerance: float, nested: bool
     ) -> None:
-        self._comm = comm
-        # Dealt like cards, since neighbours yield together.
-        self.ids = ids[comm.rank :: comm.size]
-        with together(comm):
+        self._comm, self._homes = share.comm, share.points
+        costly = isinstance(unturned(material)[0], Cell)
+        self._roams = self._comm.size > 1 and (costly or share.ranks < self._comm.size)
+        if self._roams:  # dealt like cards, since neighbours yield together
+            self.ids = np.flatnonzero(inside)[self._comm.rank :: self._comm.size].copy()
+        else:
+            self.ids = self._homes.own[inside[self._homes.own]]
+        with together(self._comm):
             self.points = material._create_points(len(self.ids), tolerance, nested)
+        self._connect()
+
+    def _connect(self) -> None:
+        self.link = self._homes.link(self.ids, self._comm if self._roams else MPI.COMM_SELF)
 
     def adopt(self, pieces: list[tuple[Indices, State]]) -> None:
-        """Hold exactly these points, with these states."""
+        """Collective. Take these states in place of the present ones, whichever points they are."""
         self._release()
         self._hold(pieces)
+        if self._roams:
+            self._connect()
+            self.rebalance()
+        else:
+            self._move(self._homes.rank_of[self.ids])
 
     def _hold(self, pieces: list[tuple[Indices, State]]) -> None:
         pieces = pieces or [(self.ids[:0], dict(self.points.state))]
@@ -43,38 +60,37 @@ class SpreadPoints:
 
     def rebalance(self) -> None:
         """Move points from busy ranks to idle ones, going by the last step's work."""
+        if not self._roams:
+            return
         comm = self._comm
-        if comm.size == 1:
-            return
         loads = np.array(comm.allgather(self.points.cost.sum()))
-        if loads.max() <= _TOLERATED_IMBALANCE * loads.mean() + 1:
-            return
-        destinations = plan_moves(comm.allgather(self.points.cost))
-        if all((moves == rank).all() for rank, moves in enumerate(destinations)):
-            return
+        if loads.max() > _TOLERATED_IMBALANCE * loads.mean() + 1:
+            destinations = plan_moves(self.points.cost, loads, comm.rank)
+            if comm.allreduce(int((destinations != comm.rank).sum())):
+                self._move(destinations)
+
+    def _move(self, destinations: Indices) -> None:
+        comm, state = self._comm, self._release()
         parcels: list[tuple[Indices, State] | None] = [None] * comm.size
-        state = self._release()
-        for rank in np.unique(destinations[comm.rank]):
-            chosen = destinations[comm.rank] == rank
+        for rank in np.unique(destinations):
+            chosen = destinations == rank
             parcels[rank] = self.ids[chosen], {k: v[chosen] for k, v in state.items()}
         del state
         staying, parcels[comm.rank] = parcels[comm.rank], None
         self._hold([parcel for parcel in (staying, *comm.alltoall(parcels)) if parcel])
+        self._connect()
 
 
-def plan_moves(costs: list[Floats]) -> list[Indices]:
-    """A new rank for each point of each rank. Only ranks above the mean give points away."""
-    loads = [float(own.sum()) for own in costs]
-    mean = sum(loads) / len(loads)
-    idle = [(load, rank) for rank, load in enumerate(loads) if load < mean]
-    heapq.heapify(idle)
-    destinations = [np.full(len(own), rank) for rank, own in enumerate(costs)]
-    for rank in np.argsort(loads)[::-1]:
-        for point in np.argsort(-costs[rank], kind="stable"):
-            if loads[rank] <= mean or not idle:
-                break
-            cost, (lightest, taker) = costs[rank][point], idle[0]
-            if lightest + cost < loads[rank] and loads[rank] - cost >= mean - cost / 2:
-                destinations[rank][point], loads[rank] = taker, loads[rank] - cost
-                heapq.heapreplace(idle, (lightest + cost, taker))
-    return list(destinations)
+def plan_moves(costs: Floats, loads: Floats, rank: int) -> Indices:
+    """A new rank for each of this one's points, from all ranks' loads alone.
+
+    The surpluses above the mean are laid end to end beside the shortfalls below it.
+    """
+    surplus, shortfall = (loads - loads.mean()).clip(0), (loads.mean() - loads).clip(0).cumsum()
+    destinations, given, start = np.full(len(costs), rank), 0.0, surplus[:rank].sum()
+    for point in np.argsort(-costs, kind="stable") if surplus[rank] else ():
+        cost = costs[point]
+        if given + cost / 2 < surplus[rank] and given + cost < loads[rank] - loads.min():
+            destinations[point] = np.searchsorted(shortfall[:-1], start + given + cost / 2)
+            given += cost
+    return destinations

@@ -2,20 +2,21 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from fe2._cell.fields import Fields, gather_fields, point_values
+from fe2._cell.fields import DetailedFields, gather_fields, point_values
 from fe2._drivers.boundary import Conditions
+from fe2._drivers.loads import Loads
 from fe2._drivers.spreading import SpreadPoints
 from fe2._fem.assembler import Assembler, follow
 from fe2._fem.newton import LEAP_STIFFNESS, LONGEST_LEAP, Residual, cut_steps, newton
+from fe2._fem.share import Share
 from fe2._materials.material import Material
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import ConvergenceError
-from fe2._runtime.mpi import MPI, Comm, summed, together
+from fe2._runtime.mpi import Comm, dot_over, summed, together
 
 # With fewer unknowns each, more ranks only slow the structure's own linear algebra down.
 _UNKNOWNS_PER_RANK = 10_000
@@ -24,7 +25,10 @@ _RUNAWAY_STRAIN = 1e3
 
 @dataclass
 class Committed:
-    """What the structure is after a step, apart from its material points. All ranks have it."""
+    """What the structure is after a step, apart from its material points.
+
+    A rank has its share of the first five, which are by unknown, node and point, and all the rest.
+    """
 
     x: Floats
     x_step: Floats
@@ -41,7 +45,7 @@ class Committed:
 
 
 class StructureDriver:
-    """A Newton problem. The points in `watched` are noted for every (sub)step."""
+    """A Newton problem. Arrays by point, node or unknown are this rank's; `owners` says which."""
 
     def __init__(
         self,
@@ -53,47 +57,60 @@ class StructureDriver:
         nested: bool,
         comm: Comm,
     ) -> None:
-        self._mesh, self._conditions, self._tolerance, self._comm = (
-            mesh,
-            conditions,
-            tolerance,
-            comm,
-        )
-        self.region_of = region_of[mesh._point_elements]
+        self._tolerance, self._comm, self.dot = tolerance, comm, dot_over(comm)
+        self.share = share = Share(mesh, comm, mesh.points.size // _UNKNOWNS_PER_RANK)
+        self.loads, by_point = Loads(conditions, share), region_of[mesh._point_elements]
+        self.region_of = by_point[share.points.own]
         self.regions = [
-            SpreadPoints(material, np.flatnonzero(self.region_of == index), tolerance, nested, comm)
+            SpreadPoints(material, by_point == index, share, tolerance, nested)
             for index, material in enumerate(materials)
         ]
         symmetric = all(material.symmetric for material in materials)
-        team = _team(comm, mesh.points.size // _UNKNOWNS_PER_RANK)
-        spreading = follow(conditions.unknown, mesh._ties)
-        self._assembler = Assembler(mesh, spreading, symmetric, team, compiled=True)
+        self._assembler = Assembler(share, follow(conditions.unknown, mesh._ties), symmetric)
+        self.owners = {
+            "unknowns": self._assembler.unknowns,
+            "nodes": share.nodes,
+            "points": share.points,
+        }
         with together(comm):
             stiffness = np.array([material.elastic_stiffness for material in materials])
         self._stiffness, self._size = stiffness, stiffness.shape[1]
         self._leaping, unit = False, np.ones(len(conditions.load))
-        self._solve_elastic(stiffness[self.region_of[self._assembler.points]])
+        self._solve_elastic(len(unit))
         # Residuals cannot fall below the round-off of stiffness times displacement.
-        reach = np.linalg.norm(self._displacement(self._elastic_x.sum(axis=0), unit))
-        spacing = mesh._weights.mean() ** ((mesh.dimension - 2) / mesh.dimension)
+        reach = self._norm(self._displacement(self._elastic_x.sum(axis=0), unit)[share.owned])
+        volume = comm.allreduce(share.part._weights.sum()) / len(by_point)
+        spacing = volume ** ((mesh.dimension - 2) / mesh.dimension)
         stiffest = max(material._stiffest for material in materials)
         self._least_scale = float(1e-14 * stiffest * spacing * reach / tolerance)
-        x, stress = np.zeros(self._assembler.size), np.zeros((len(self.region_of), self._size))
-        self.committed = Committed(
-            x, x, np.zeros(mesh.points.shape), stress, stress, 0 * unit, 0 * unit
-        )
-        self.watched: Indices = np.zeros(0, np.int64)
+        x, stress = np.zeros(self._assembler.size), np.zeros_like(self.elastic_strain)
+        forces = self.loads.load(0 * unit)
+        self.committed = Committed(x, x, forces, stress, stress, 0 * unit, 0 * unit)
+        self.watch(np.zeros(0, np.int64))
         self.iterations = self.cuts = 0
         self.residuals: list[float] = []
 
-    def _solve_elastic(self, stiffness: Floats) -> None:
-        assembler, conditions, answers = self._assembler, self._conditions, []
+    def _solve_elastic(self, histories: int) -> None:
+        assembler, stiffness, answers = self._assembler, self._stiffness[self.region_of], []
         assembler.factorize(stiffness)
-        for displacement, load in zip(conditions.displacement, conditions.load, strict=True):
-            stress = np.einsum("pij,pj->pi", stiffness, assembler.strain(displacement))
-            answers.append(self.solve(assembler.reduce(load - assembler.forces(stress))))
+        for unit in np.eye(histories):
+            strain = assembler.strain(self.loads.displacement(unit))
+            forces = assembler.forces(np.einsum("pij,pj->pi", stiffness, strain))
+            answers.append(self.solve(assembler.reduce(self.loads.load(unit) - forces)))
         self._elastic_x = np.array(answers)
-        self.elastic_strain = self._strain_of(self._elastic_x.sum(axis=0), np.ones(len(answers)))
+        self.elastic_strain = self._strain_of(self._elastic_x.sum(axis=0), np.ones(histories))
+
+    def watch(self, points: Indices) -> None:
+        """Note these points' strain and stress for every (sub)step."""
+        homes, self.watched = self.share.points, points
+        self._watched_here = np.flatnonzero(homes.rank_of[points] == self._comm.rank)
+        self._watched_places = np.searchsorted(homes.own, points[self._watched_here])
+
+    def at_watched(self, values: Floats) -> Floats:
+        """On every rank, from each one's values at its points."""
+        found = np.zeros((len(self.watched), self._size))
+        found[self._watched_here] = values[self._watched_places]
+        return summed(self._comm, found)
 
     def advance(self, factor: Floats) -> None:
         start = self.committed.factor
@@ -116,7 +133,10 @@ class StructureDriver:
         shared = 0.0 if self._leaping else max(0.0, float(change @ last.factor_step))
         share = shared and shared / float(last.factor_step @ last.factor_step)
         start = last.x + share * last.x_step + (change - share * last.factor_step) @ self._elastic_x
-        self._load = self._conditions.at_factors(factor)[1]
+        self._load = self.loads.load(factor)
+        self._most_strain = _RUNAWAY_STRAIN
+        if self._leaping:
+            self._most_strain = self.largest_strain() + LONGEST_LEAP
         x, _, self.residuals = newton(self, start, self._tolerance, leaping=self._leaping)
         self.committed = Committed(
             x,
@@ -126,9 +146,9 @@ class StructureDriver:
             np.maximum(last.peak_strain, np.abs(self._strain)),
             factor,
             change * (not self._leaping),
-            max(last.peak_force, float(np.linalg.norm(self._forces))),
-            [*last.watched_strain, self._strain[self.watched]],
-            [*last.watched_stress, self._stress[self.watched]],
+            max(last.peak_force, self._norm(self._forces)),
+            [*last.watched_strain, self.at_watched(self._strain)],
+            [*last.watched_stress, self.at_watched(self._stress)],
             [*last.answers, self._answer(x, change)],
         )
         for region in self.regions:
@@ -136,111 +156,91 @@ class StructureDriver:
             region.rebalance()
 
     def _answer(self, x: Floats, change: Floats) -> Floats:
-        size = np.linalg.norm(change)
-        moving, loading = self._conditions.at_factors(change / (size or 1))
-        held = np.vdot(self._forces - self._load, moving)
-        return np.abs([size, held, np.vdot(loading, self._displacement(x, self._factor))])
+        size, owned = np.linalg.norm(change), self.share.owned
+        rate = change / (size or 1)
+        held = np.vdot(self._forces - self._load, self.loads.displacement(rate)[owned])
+        loaded = np.vdot(self.loads.load(rate), self._displacement(x, self._factor)[owned])
+        return np.abs([size, *summed(self._comm, np.array([held, loaded]))])
 
     def evaluate(self, x: Floats) -> Residual:
         self._strain = self._strain_of(x, self._factor)
-        most = self.committed.peak_strain.max() + LONGEST_LEAP if self._leaping else _RUNAWAY_STRAIN
-        if not np.abs(self._strain).max() < most:
-            raise ConvergenceError("the strains grow without bound")
-        # The last row counts the ranks whose points have not settled.
-        shared = np.zeros((len(self._strain) + 1, self._size))
+        strains = [region.link.fetch(self._strain) for region in self.regions]
         with together(self._comm):
-            for region in self._busy_regions():
-                shared[region.ids] = region.points.evaluate(self._strain[region.ids])
-                shared[-1] += not region.points.settled
-        self._stress = summed(self._comm, shared)[:-1]
-        self._forces = self._agreed(self._assembler.forces(self._stress[self._assembler.points]))
+            if not all(np.abs(own).max(initial=0) < self._most_strain for own in strains):
+                raise ConvergenceError("the strains grow without bound")
+            stresses = [
+                region.points.evaluate(own) if len(own) else own
+                for region, own in zip(self.regions, strains, strict=True)
+            ]
+        self._stress = self._at_home(stresses)
+        self._forces = self._assembler.forces(self._stress)
         vector = self._assembler.reduce(self._forces - self._load)
+        busy = sum(not region.points.settled for region in self.regions if len(region.ids))
+        square, busy = summed(self._comm, np.array([np.vdot(self._forces, self._forces), busy]))
         floor = max(self.committed.peak_force, self._least_scale * np.abs(self._factor).max())
-        return Residual(vector, max(floor, float(np.linalg.norm(self._forces))), not shared[-1, 0])
+        return Residual(vector, max(floor, square**0.5), not busy)
 
     def factorize(self) -> None:
-        tangent = np.zeros((len(self._strain), self._size, self._size))
+        none = np.zeros((0, self._size, self._size))
         with together(self._comm):
-            for region in self._busy_regions():
-                tangent[region.ids] = region.points.tangent()
+            tangents = [own.points.tangent() if len(own.ids) else none for own in self.regions]
         self.iterations += 1
-        tangent = summed(self._comm, tangent)
+        tangent = self._at_home(tangents)
         if self._leaping:
             tangent += LEAP_STIFFNESS * self._stiffness[self.region_of]
-        self._assembler.factorize(tangent[self._assembler.points])
+        self._assembler.factorize(tangent)
+
+    def _at_home(self, by_region: Sequence[Floats]) -> Floats:
+        """Values of the points that this rank solves, as values of its elements' points."""
+        values = np.zeros((len(self.region_of), *by_region[0].shape[1:]))
+        for region, own in zip(self.regions, by_region, strict=True):
+            region.link.total(own, values)
+        return values
 
     def solve(self, load: Floats) -> Floats:
-        return self._agreed(self._assembler.solve(load))
+        return self._assembler.solve(load)
 
-    def fields(self) -> Fields:
-        """Of the last finished step, on every rank."""
-        last = self.committed
-        pieces = [
-            (own.ids, point_values(own.points.material, last.stress[own.ids], own.points.state))
-            for own in self._busy_regions()
-        ]
-        if self._comm.size > 1:
-            pieces = [piece for theirs in self._comm.allgather(pieces) for piece in theirs]
+    def fields(self) -> DetailedFields:
+        """Of the last finished step, on this rank's part of the mesh."""
+        last, pieces = self.committed, []
+        for index, region in enumerate(self.regions):
+            stress, points = region.link.fetch(last.stress), region.points
+            own = point_values(points.material, stress, points.state) if len(stress) else {}
+            names = sorted(set().union(*self._comm.allgather(set(own))))
+            inside = np.flatnonzero(self.region_of == index)
+            values = {k: region.link.total(own.get(k, 0 * stress[:, 0]))[inside] for k in names}
+            pieces.append((inside, values))
         strain = self._strain_of(last.x, last.factor)
-        return gather_fields(self._mesh, self.displacement(), strain, last.stress, pieces)
+        return gather_fields(self.share.part, self.displacement(), strain, last.stress, pieces)
 
     def displacement(self) -> Floats:
         return self._displacement(self.committed.x, self.committed.factor)
 
+    def largest_strain(self) -> float:
+        return self._comm.allreduce(self.committed.peak_strain.max(initial=0), op=max)
+
     def balanced_share(self, stresses: Iterable[Floats]) -> float:
         """How much of these stress fields is left when the elastic structure relaxes under them."""
-        assembler, weights = self._assembler, self._mesh._weights
-        stiffness = self._stiffness[self.region_of]
-        assembler.factorize(stiffness[assembler.points])
-        before = after = 0.0
+        assembler, weights = self._assembler, self.share.part._weights
+        stiffness, before, after = self._stiffness[self.region_of], 0.0, 0.0
+        assembler.factorize(stiffness)
         for stress in stresses:
-            x = self.solve(assembler.reduce(assembler.forces(stress[assembler.points])))
+            x = self.solve(assembler.reduce(assembler.forces(stress)))
             left = stress - np.einsum(
-                "pij,pj->pi", stiffness, self._strain_of(x, 0 * self.committed.factor)
+                "pij,pj->pi", stiffness, assembler.strain(assembler.spread(x))
             )
-            before += float(weights @ (stress**2).sum(axis=1))
-            after += float(weights @ (left**2).sum(axis=1))
+            before += self.dot(weights, (stress**2).sum(axis=1))
+            after += self.dot(weights, (left**2).sum(axis=1))
         return float(np.sqrt(after / before)) if before else 1.0
 
     def cell_factorizations(self) -> int:
         return self._comm.allreduce(sum(region.points.factorizations for region in self.regions))
 
-    def _busy_regions(self) -> list[SpreadPoints]:
-        return [region for region in self.regions if len(region.ids)]
+    def _norm(self, values: Floats) -> float:
+        return float(self.dot(values.ravel(), values.ravel())) ** 0.5
 
     def _displacement(self, x: Floats, factor: Floats) -> Floats:
-        return self._assembler.spread(x) + np.tensordot(factor, self._conditions.displacement, 1)
+        return self._assembler.spread(x) + self.loads.displacement(factor)
 
     def _strain_of(self, x: Floats, factor: Floats) -> Floats:
-        strain = np.zeros((len(self.region_of), self._size))
-        strain[self._assembler.points] = self._assembler.strain(self._displacement(x, factor))
-        return summed(self._assembler.comm, strain)
-
-    def _agreed(self, values: Floats) -> Floats:
-        """The first team's result, so that round-off cannot send the teams different ways."""
-        if self._assembler.comm.size < self._comm.size:
-            self._comm.Bcast(values)
-        return values
-
-
-def _free_teams(_: MPI.Comm, __: int, teams: dict[int, Comm]) -> None:
-    for team in teams.values():
-        team.Free()
-
-
-_TEAMS = MPI.Comm.Create_keyval(delete_fn=_free_teams)
-
-
-def _team(comm: Comm, size: int) -> Comm:
-    """The ranks that share this rank's copy of the structure's own finite elements."""
-    if size >= comm.size:
-        return comm
-    if size <= 1:
-        return MPI.COMM_SELF
-    # Kept with `comm` and freed with it, so that a long study never runs out of communicators.
-    if comm.Get_attr(_TEAMS) is None:
-        comm.Set_attr(_TEAMS, {})
-    teams: Any = comm.Get_attr(_TEAMS)
-    if size not in teams:
-        teams[size] = comm.Split(comm.rank // size)
-    return teams[size]
+        return self._assembler.strain(self._displacement(x, factor))

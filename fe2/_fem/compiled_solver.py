@@ -1,20 +1,24 @@
-"""fe2's own Cholesky factorisations for an assembled matrix on one rank."""
+"""fe2's own Cholesky factorisations for an assembled matrix that is spread over ranks."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
 from fe2._fem import cholesky, substitution
 from fe2._fem.frontal import FrontalFactor
-from fe2._fem.linear import DirectSolver, Pattern
+from fe2._fem.linear import DirectSolver, Pattern, Unknowns, create_solver
 from fe2._fem.symbolic import Layout, analyse, block_position, minimum_degree, row_length
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.compiling import kernel
 from fe2._runtime.errors import ConvergenceError
-from fe2._runtime.mpi import MPI
+from fe2._runtime.mpi import dot_over, together
 
 _PIVOT_FLOOR = 1e-14
+_MOST_TILED_NODES = 20_000
+# A refined solution leaves this share of its load. Each pass must leave less than the second.
+_REFINED, _SLOWEST = 1e-5, 0.5
 
 
 class _TileFactor:
@@ -39,7 +43,7 @@ class _TileFactor:
         if not self.values[self._diagonal].max() ** 2 * floor < 0.5:
             raise ConvergenceError("the tangent stiffness is singular")
 
-    def solve(self, loads: Floats) -> Floats:
+    def solve(self, loads: Floats, on_kept: None) -> Floats:
         x = np.append(loads, np.zeros(2))
         substitution.forward(self._layout, self.values, x, 0, self._last)
         substitution.backward(self._layout, self.values, x, 0, self._last)
@@ -56,43 +60,115 @@ def _tile_positions(layout: Layout, rows: Indices, columns: Indices) -> Indices:
     return position
 
 
-class CompiledSolver:
-    """They work on whole nodes, so held components stay in, with a one on the diagonal.
+class _Interface:
+    """The unknowns that ranks share. Their matrix is the sum of all ranks' complements."""
 
-    `homes` is each unknown's entry in a flat array of `d` values a node. A matrix that is not
-    positive definite goes to PETSc.
+    def __init__(self, unknowns: Unknowns, places: Indices) -> None:
+        """`places` are the shared unknowns' rows in this rank's complement."""
+        self._link, self._shared, self._places = unknowns.link, unknowns.shared, places
+        self._owned, comm = unknowns.shared[: unknowns.owned], unknowns.comm
+        size = int(self._owned.sum())
+        number = self._from_owners(comm.scan(size) - size + np.arange(size)).astype(np.int64)
+        i, j = np.nonzero(number[:, None] <= number)  # MUMPS reads only the upper triangle
+        self._entries = np.minimum(places[i], places[j]), np.maximum(places[i], places[j])
+        self._solver = DirectSolver(size, number[i], number[j], True, comm)
+
+    def _from_owners(self, values: Any) -> Floats:
+        own = np.zeros(len(self._owned))
+        own[self._owned] = values
+        return self._link.fetch(own)[self._shared]
+
+    def factorize(self, complement: Floats) -> None:
+        self._solver.factorize(complement[self._entries])
+
+    def solve(self, load: Floats) -> Floats:
+        touched, solution = np.zeros(len(self._shared)), np.zeros(len(load))
+        touched[self._shared] = load[self._places]
+        found = self._solver.solve(self._link.total(touched)[self._owned])
+        solution[self._places] = self._from_owners(found)
+        return solution
+
+
+class CompiledSolver:
+    """Each rank eliminates the unknowns that it has to itself, and MUMPS solves for the rest.
+
+    The factors work on whole nodes of `d` values, so held components stay in, with a one on the
+    diagonal. Of a matrix that is not symmetric, the symmetric part is factorised and the solution
+    refined. If that fails, or it is not positive definite, PETSc takes it.
     """
 
-    def __init__(self, pattern: Callable[[], Pattern], homes: Indices, d: int) -> None:
-        self._pattern, (rows, columns) = pattern, pattern()
-        node = np.unique(homes // d, return_inverse=True)[1]
-        kept = (rows >= 0) & (columns >= 0)
-        graph = csr_array((np.ones(kept.sum()), (node[rows[kept]], node[columns[kept]])))
-        self._factor = factor = _TileFactor(graph) if d == 2 else FrontalFactor(graph, d)
-        self._slots = d * factor.slot[node] + homes % d
-        slot = np.append(self._slots, -1)
-        self._positions = factor.positions(slot[rows], slot[columns])
+    def __init__(
+        self, pattern: Callable[[], Pattern], unknowns: Unknowns, d: int, symmetric: bool
+    ) -> None:
+        self._pattern, self._unknowns, self._symmetric = pattern, unknowns, symmetric
+        (rows, columns), homes, comm = pattern(), unknowns.homes, unknowns.comm
+        key = homes // d + unknowns.shared * (1 + homes.max(initial=0))  # shared nodes come last
+        nodes, node = np.unique(key, return_inverse=True)
+        kept = len(np.unique(node[unknowns.shared]))
+        graph = _node_graph(rows, columns, node, len(nodes))
+        tiled = d == 2 and comm.size == 1 and len(nodes) <= _MOST_TILED_NODES
+        factor: Any = _TileFactor(graph) if tiled else FrontalFactor(graph, d, kept)
+        self._factor, self._slots = factor, d * factor.slot[node] + homes % d
+        slot = np.append(self._slots, -1).astype(np.int32)
+        orders = [(rows, columns)] if symmetric else [(rows, columns), (columns, rows)]
+        self._positions = [factor.positions(slot[i], slot[j]) for i, j in orders]
         blank = np.setdiff1d(d * factor.slot[:, None] + np.arange(d), self._slots)
         self._blanks = factor.positions(blank, blank)
-        self._spare: DirectSolver | None = None
-        self._definite = True
+        self._interface = None
+        if comm.allreduce(kept):
+            places = self._slots[unknowns.shared] - (factor.size - d * kept)
+            self._interface = _Interface(unknowns, places)
+        if not symmetric:
+            held = [np.where(own < 0, len(homes), own) for own in (rows, columns)]
+            self._matrix = coo_array((np.zeros(len(rows)), held), shape=(len(homes) + 1,) * 2)
+        self._spare: Any = None
+        self._dot, self._sparing = dot_over(comm), False
 
     def factorize(self, values: Floats) -> None:
-        factor = self._factor
+        factor, self._values, self._sparing = self._factor, values, False
         factor.values[:] = 0
-        np.add.at(factor.values, self._positions, values)
-        factor.values[self._blanks] = np.abs(values[:1000]).max()
+        for positions in self._positions:
+            np.add.at(factor.values, positions, values if self._symmetric else values / 2)
+        factor.values[self._blanks] = np.abs(values[:1000]).max(initial=0)
         try:
-            factor.factorize()
-            self._definite = True
+            with together(self._unknowns.comm):
+                factor.factorize()
+            if self._interface:
+                self._interface.factorize(factor.complement)
         except ConvergenceError:
-            size, self._definite = len(self._slots), False
-            self._spare = self._spare or DirectSolver(size, *self._pattern(), True, MPI.COMM_SELF)
-            self._spare.factorize(values)
+            self._hand_over()
+
+    def _hand_over(self) -> None:
+        self._spare = self._spare or create_solver(self._pattern(), self._unknowns, self._symmetric)
+        self._sparing = True
+        self._spare.factorize(self._values)
 
     def solve(self, load: Floats, tolerance: float = 0.0) -> Floats:
-        if self._spare and not self._definite:
+        if self._sparing:
             return self._spare.solve(load)
-        whole = np.zeros((1, self._factor.size))
-        whole[0, self._slots] = load
-        return self._factor.solve(whole)[0, self._slots]
+        x = self._substitute(load)
+        if self._symmetric:
+            return x
+        link, self._matrix.data = self._unknowns.link, self._values
+        first = last = self._dot(load, load)
+        while True:
+            left = load - link.total((self._matrix @ np.append(link.fetch(x), 0))[:-1])
+            if (square := self._dot(left, left)) <= _REFINED**2 * first:
+                return x
+            if not square < _SLOWEST**2 * last:
+                self._hand_over()
+                return self._spare.solve(load)
+            x, last = x + self._substitute(left), square
+
+    def _substitute(self, load: Floats) -> Floats:
+        whole, owned = np.zeros((1, self._factor.size)), self._slots[: len(load)]
+        whole[0, owned] = load
+        return self._factor.solve(whole, self._interface and self._interface.solve)[0, owned]
+
+
+def _node_graph(rows: Indices, columns: Indices, node: Indices, count: int) -> csr_array:
+    """One unknown of each node is enough to tell its neighbours."""
+    first = np.zeros(len(node) + 1, bool)
+    first[np.unique(node, return_index=True)[1]] = True
+    used = first[rows] & first[columns]
+    return csr_array((np.ones(used.sum()), (node[rows[used]], node[columns[used]])), (count, count))

@@ -6,7 +6,7 @@ couples the points of an element.
 
 import numpy as np
 
-from fe2._materials.voigt import AXES, DIMENSION
+from fe2._materials.voigt import DIMENSION
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.compiling import kernel
 
@@ -19,14 +19,6 @@ def averaged(values: Floats, weight: Floats) -> Floats:
     values = values.copy()
     values[:, :d] += (mean - trace).reshape(-1, 1) / d
     return values
-
-
-def component_table(size: int) -> Indices:
-    """The vector's entry for each entry of a tensor."""
-    table = np.empty((DIMENSION[size],) * 2, np.int64)
-    for entry, (i, j) in enumerate(AXES[size]):
-        table[i, j] = table[j, i] = entry
-    return table
 
 
 @kernel

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fe2._fem.dilatation import add_dilatation_terms, averaged, component_table
-from fe2._materials.voigt import AXES, COMPONENTS
+from fe2._fem.dilatation import add_dilatation_terms, averaged
+from fe2._materials.voigt import AXES, COMPONENTS, component_table
 from fe2._meshing.elements import ELEMENTS, Element, element_of
 from fe2._meshing.geometry import point_volumes, shape_gradients
 from fe2._runtime.arrays import Floats, Indices
@@ -41,7 +41,7 @@ def partition(points: Floats, block: Indices, comm: Comm) -> Indices:
 
 
 class Forms:
-    """This rank's elements, as a mesh of their own. Nodal arrays are [all nodes, dimension], and
+    """This rank's elements, as a mesh of their own. Nodal arrays are [nodes, dimension], and
     the others are by point, in the order of `block`."""
 
     def __init__(self, points: Floats, block: Indices, bbar: bool = False) -> None:
@@ -62,9 +62,11 @@ class Forms:
         return self._objects
 
     def pattern(self) -> tuple[Indices, Indices]:
-        """The nodes of the row and of the column of each block of `stiffness`."""
-        own = self._built
-        return np.repeat(own.nodes, np.diff(own.matrix.indptr)), own.nodes[own.matrix.indices]
+        """The nodal values of the row and of the column of each entry of `stiffness`."""
+        own, d = self._built, self._points.shape[1]
+        nodes = np.repeat(own.nodes, np.diff(own.matrix.indptr)), own.nodes[own.matrix.indices]
+        i, j = np.divmod(np.arange(d * d, dtype=np.int32), d)
+        return (d * nodes[0][:, None] + i).ravel(), (d * nodes[1][:, None] + j).ravel()
 
     def strain(self, displacement: Floats) -> Floats:
         own = self._built

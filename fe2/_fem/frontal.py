@@ -4,6 +4,8 @@ A supernode's columns of L are a triangle and the rectangle below it, each colum
 `benchmarks/factorization.py` compares this with the libraries.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.sparse import csr_array
@@ -30,12 +32,16 @@ def _dissection(graph: csr_array) -> Indices:
 class FrontalFactor:
     """For a `graph` of nodes with `d` unknowns each. Node n's come at `d * slot[n]`.
 
-    Add the lower triangle to `values` at its `positions`, then `factorize`.
+    Add the lower triangle to `values` at its `positions`, then `factorize`. The last `kept` nodes
+    are not eliminated: they form the last front, which is left as the `complement`.
     """
 
-    def __init__(self, graph: csr_array, d: int) -> None:
-        order = _dissection(graph.sorted_indices())
-        top, first_row, rows = supernodes(graph, order, 0, Costs(d, 1, 16.0, 2.0, 15.0, 8e4))
+    def __init__(self, graph: csr_array, d: int, kept: int = 0) -> None:
+        inner, self._kept = graph.shape[0] - kept, d * kept
+        order = _dissection(graph[:inner, :inner].sorted_indices())
+        order = np.append(order, inner + np.arange(kept))
+        top, first_row, rows = supernodes(graph, order, inner, Costs(d, 1, 16.0, 2.0, 15.0, 8e4))
+        top[inner:] = len(order) - 1
         tops, member_of, sizes = np.unique(top, return_inverse=True, return_counts=True)
         slot = np.argsort(np.argsort(member_of, kind="stable"))
         self.slot, self.size = slot[np.argsort(order)], d * len(order)
@@ -73,17 +79,20 @@ class FrontalFactor:
             listed = np.append(np.arange(first[s], first[s + 1]), self._below[s])
             parts = [(updates[c], np.searchsorted(listed, self._below[c])) for c in children[s]]
             blocks = own[: k * k].reshape(k, k), own[k * k : k * (k + u)].reshape(k, u), updates[s]
-            self._fronts.append((blocks, parts))
+            self._fronts.append((blocks, parts, first[s] < self.size - self._kept))
+        self.complement = self.values[-1 - self._kept**2 : -1].reshape(self._kept, self._kept)
 
     def positions(self, rows: Indices, columns: Indices) -> Indices:
         """Of these entries in `values`. A negative index stands for a held component."""
         return _positions(self._layout, rows, columns)
 
     def factorize(self) -> None:
-        for (triangle, rectangle, update), parts in self._fronts:
+        for (triangle, rectangle, update), parts, eliminated in self._fronts:
             _clear(update)
             for part in parts:
                 _extend(*part, triangle, rectangle, update)
+            if not eliminated:
+                continue
             # NumPy's rows are LAPACK's columns.
             if lapack.dpotrf(triangle.T, lower=1, clean=0, overwrite_a=1)[1]:
                 raise ConvergenceError("the tangent stiffness is singular")
@@ -91,10 +100,13 @@ class FrontalFactor:
                 blas.dtrsm(1, triangle.T, rectangle.T, side=1, lower=1, trans_a=1, overwrite_b=1)
                 blas.dsyrk(-1, rectangle.T, 1, update.T, lower=1, overwrite_c=1)
 
-    def solve(self, loads: Floats) -> Floats:
-        """For each row."""
-        x = np.array(loads, order="C")
-        _substitute(self._layout, self.values, x)
+    def solve(self, loads: Floats, on_kept: Callable[[Floats], Floats] | None = None) -> Floats:
+        """For each row. `on_kept` solves the complement for the load that is left on it."""
+        x, count = np.array(loads, order="C"), len(self._layout[0]) - 1 - bool(self._kept)
+        _substitute(self._layout, self.values, x, count, True)
+        for row in x[:, self.size - self._kept :] if on_kept else ():
+            row[:] = on_kept(row)  # type: ignore[misc]
+        _substitute(self._layout, self.values, x, count, False)
         return x
 
 
@@ -156,11 +168,10 @@ def _dot(column: Floats, other: Floats) -> float:
 
 
 @kernel
-def _substitute(layout: Layout, values: Floats, x: Floats) -> None:
+def _substitute(layout: Layout, values: Floats, x: Floats, count: int, forward: bool) -> None:
     first, first_value, first_below, below = layout
-    rest, count = np.empty_like(x), len(first) - 1
-    for turn in range(2 * count):
-        forward, s = turn < count, min(turn, 2 * count - 1 - turn)
+    rest = np.empty_like(x)
+    for s in range(count) if forward else range(count - 1, -1, -1):
         k, rows = first[s + 1] - first[s], below[first_below[s] : first_below[s + 1]]
         u, own = len(rows), values[first_value[s] :]
         for r in range(len(x)):

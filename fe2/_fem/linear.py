@@ -1,12 +1,13 @@
-"""A sparse direct solve by PETSc, for vectors that every rank holds whole."""
+"""A sparse direct solve by PETSc."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.arrays import Floats, Indices, Mask
 from fe2._runtime.errors import ConvergenceError
+from fe2._runtime.exchange import Link, free_garbage
 from fe2._runtime.fenics import PETSc
 from fe2._runtime.mpi import MPI, Comm, together
 
@@ -17,10 +18,16 @@ _PLANE_ENTRIES = 45  # in a row; a solid has more
 type Pattern = tuple[Indices, Indices]
 
 
-def free_garbage(comm: Comm) -> None:
-    """Collective. petsc4py keeps the dropped objects of several ranks until it is told."""
-    if comm.size > 1:
-        PETSc.garbage_cleanup(comm)
+class Unknowns(NamedTuple):
+    """Those that a rank's elements touch, the `owned` ones first. A pattern counts in this list,
+    with -1 for a held component."""
+
+    owned: int
+    number: Indices  # among all ranks'
+    homes: Indices  # the first of the whole mesh's nodal values that equals it
+    shared: Mask  # with other ranks
+    link: Link
+    comm: Comm
 
 
 def has_own_options() -> bool:
@@ -29,20 +36,21 @@ def has_own_options() -> bool:
 
 
 class DirectSolver:
-    """The matrix is the sum of all ranks' entries; those with a negative index are left out."""
+    """The matrix is the sum of all ranks' entries; those with a negative index are left out.
+
+    Each rank has `size` of its rows, and that part of a vector.
+    """
 
     def __init__(
         self, size: int, rows: Indices, columns: Indices, symmetric: bool, comm: Comm
     ) -> None:
         self._comm = comm
         free_garbage(comm)
-        self._matrix = PETSc.Mat().createAIJ((size, size), comm=comm)
+        self._matrix = PETSc.Mat().createAIJ(((size, None),) * 2, comm=comm)
         self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self._load, self._solution = self._matrix.createVecs()
-        self._owned = slice(*self._load.getOwnershipRange())
-        self._counts = comm.allgather(self._owned.stop - self._owned.start)
         self._factor = PETSc.PC().create(comm)
         self._factor.setOptionsPrefix("fe2_")
         self._factor.setOperators(self._matrix)
@@ -64,11 +72,9 @@ class DirectSolver:
             raise ConvergenceError("the tangent stiffness is singular")
 
     def solve(self, load: Floats, tolerance: float = 0.0) -> Floats:
-        self._load.array[:] = load[self._owned]
+        self._load.array[:] = load
         self._factor.apply(self._load, self._solution)
-        solution = np.empty(len(load))
-        self._comm.Allgatherv(self._solution.array_r, (solution, self._counts))
-        return solution
+        return self._solution.array_r.copy()
 
 
 class GatheredSolver:
@@ -77,32 +83,38 @@ class GatheredSolver:
     def __init__(
         self, size: int, rows: Indices, columns: Indices, symmetric: bool, comm: Comm
     ) -> None:
-        self._comm, self._counts = comm, comm.gather(len(rows))
-        pattern = self._gather(rows), self._gather(columns)
+        self._comm, self._sizes, self._counts = (
+            comm,
+            comm.allgather(size),
+            comm.allgather(len(rows)),
+        )
+        pattern = self._gather(rows, self._counts), self._gather(columns, self._counts)
+        self._solver = None
         with together(comm):
-            self._solver = (
-                None if comm.rank else DirectSolver(size, *pattern, symmetric, MPI.COMM_SELF)
-            )
+            if comm.rank == 0:
+                self._solver = DirectSolver(sum(self._sizes), *pattern, symmetric, MPI.COMM_SELF)
 
-    def _gather(self, part: NDArray[Any]) -> NDArray[Any]:
-        whole = np.empty(sum(self._counts or []), part.dtype)
-        self._comm.Gatherv(part, (whole, self._counts) if self._counts else None)
+    def _gather(self, part: NDArray[Any], counts: list[int]) -> NDArray[Any]:
+        whole = np.empty(0 if self._comm.rank else sum(counts), part.dtype)
+        self._comm.Gatherv(part, None if self._comm.rank else (whole, counts))
         return whole
 
     def factorize(self, values: Floats) -> None:
-        values = self._gather(values)
+        values = self._gather(values, self._counts)
         with together(self._comm):
             if self._solver:
                 self._solver.factorize(values)
 
     def solve(self, load: Floats, tolerance: float = 0.0) -> Floats:
-        solution = self._solver.solve(load) if self._solver else np.empty(len(load))
-        self._comm.Bcast(solution)
-        return solution
+        whole, own = self._gather(load, self._sizes), np.empty(len(load))
+        self._comm.Scatterv(self._solver and (self._solver.solve(whole), self._sizes), own)
+        return own
 
 
 def create_solver(
-    size: int, rows: Indices, columns: Indices, symmetric: bool, comm: Comm
+    pattern: Pattern, unknowns: Unknowns, symmetric: bool
 ) -> DirectSolver | GatheredSolver:
-    kind = GatheredSolver if comm.size > 1 and size <= _SMALL[2] else DirectSolver
-    return kind(size, rows, columns, symmetric, comm)
+    comm, number = unknowns.comm, np.append(unknowns.number, -1).astype(PETSc.IntType)
+    small = comm.size > 1 and comm.allreduce(unknowns.owned) <= _SMALL[2]
+    kind = GatheredSolver if small else DirectSolver
+    return kind(unknowns.owned, number[pattern[0]], number[pattern[1]], symmetric, comm)

@@ -1,15 +1,15 @@
 """Conjugate gradients with PETSc's algebraic multigrid (GAMG), for large solids."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from fe2._fem.linear import DirectSolver, Pattern, free_garbage
-from fe2._meshing.geometry import rigid_motions
+from fe2._fem.linear import Pattern, Unknowns, create_solver
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import warn
+from fe2._runtime.exchange import free_garbage
 from fe2._runtime.fenics import PETSc
-from fe2._runtime.mpi import Comm
 
 _MOST_ITERATIONS = 600
 _PREFIX = "fe2_multigrid_"
@@ -25,39 +25,30 @@ _DEFAULTS = {
 class MultigridSolver:
     """GAMG needs whole nodes, so held components stay in the matrix, with a one on the diagonal.
 
-    `homes` is each unknown's entry in the flattened `points`. If the iteration ever fails, the
-    direct solver takes over.
+    If the iteration ever fails, the direct solver takes over.
     """
 
     def __init__(
-        self,
-        pattern: Callable[[], Pattern],
-        homes: Indices,
-        points: Floats,
-        symmetric: bool,
-        comm: Comm,
+        self, pattern: Callable[[], Pattern], unknowns: Unknowns, points: Floats, symmetric: bool
     ) -> None:
-        self._pattern, self._symmetric, self._comm = pattern, symmetric, comm
-        self._direct: DirectSolver | None = None
-        d, (nodes, node_of) = points.shape[1], np.unique(homes // points.shape[1], False, True)
-        order = _along_curve(points[nodes])
-        self._slots = d * np.argsort(order)[node_of] + homes % d
-        size, slot = d * len(nodes), np.append(self._slots, -1).astype(PETSc.IntType)
-        blank = np.setdiff1d(np.arange(size), slot)[comm.rank :: comm.size].astype(PETSc.IntType)
+        self._pattern, self._unknowns, self._symmetric = pattern, unknowns, symmetric
+        self._comm = comm = unknowns.comm
+        self._direct: Any = None
+        d, homes = points.shape[1], unknowns.homes[: unknowns.owned]
+        nodes, node_of = np.unique(homes // d, False, True)
+        order, size = _along_curve(points[nodes]), d * len(nodes)
+        self._slots, start = d * np.argsort(order)[node_of] + homes % d, comm.scan(size) - size
+        slot = np.append(unknowns.link.fetch(self._slots + float(start)), -1).astype(PETSc.IntType)
+        blank = (start + np.setdiff1d(np.arange(size), self._slots)).astype(PETSc.IntType)
         self._blanks = len(blank)
         free_garbage(comm)
-        self._matrix = PETSc.Mat().createAIJ((size, size), d, comm=comm)
+        self._matrix = PETSc.Mat().createAIJ(((size, None),) * 2, d, comm=comm)
         self._matrix.setPreallocationCOO(*(np.append(slot[own], blank) for own in pattern()))
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self._load, self._solution = self._matrix.createVecs()
-        self._owned = slice(*self._load.getOwnershipRange())
-        self._counts = comm.allgather(self._owned.stop - self._owned.start)
-        motions = np.linalg.qr(rigid_motions(points[nodes[order]]).reshape(-1, size).T)[0].T
-        vectors = [self._load.duplicate() for _ in motions]
-        for vector, motion in zip(vectors, motions, strict=True):
-            vector.array[:] = motion[self._owned]
-        self._matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=comm))
+        self._load.array[:] = (points[nodes[order]] - points[0]).ravel()
+        self._matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(self._load))
         self._krylov = self._create_krylov()
 
     def _create_krylov(self) -> "PETSc.KSP":
@@ -86,25 +77,23 @@ class MultigridSolver:
     def solve(self, load: Floats, tolerance: float) -> Floats:
         if self._direct:
             return self._direct.solve(load, tolerance)
-        whole = np.zeros(sum(self._counts))
-        whole[self._slots] = load
-        self._load.array[:] = whole[self._owned]
+        self._load.array[:] = 0
+        self._load.array[self._slots] = load
         self._krylov.setTolerances(tolerance, 1e-300, max_it=_MOST_ITERATIONS)
         self._krylov.solve(self._load, self._solution)
         if self._krylov.getConvergedReason() > 0:
-            self._comm.Allgatherv(self._solution.array_r, (whole, self._counts))
-            return whole[self._slots]
+            return self._solution.array_r[self._slots]
         warn("multigrid does not converge here, so the direct solver takes over, with more memory")
         self._krylov.destroy()
         self._matrix.destroy()
-        self._direct = DirectSolver(len(load), *self._pattern(), self._symmetric, self._comm)
+        self._direct = create_solver(self._pattern(), self._unknowns, self._symmetric)
         self._direct.factorize(self._values)
         return self._direct.solve(load, tolerance)
 
 
 def _along_curve(points: Floats) -> Indices:
-    """Morton's order, which keeps neighbours together in memory and on a rank."""
-    shifted = points - points.min(axis=0)
-    cell, d = (shifted / shifted.max() * 1023).astype(np.int64), points.shape[1]
+    """Morton's order, which keeps neighbours together in memory."""
+    shifted = points - points.min(axis=0, initial=np.inf)
+    cell, d = (shifted / shifted.max(initial=1e-300) * 1023).astype(np.int64), points.shape[1]
     bits = [(cell[:, axis] >> n & 1) << (d * n + axis) for n in range(10) for axis in range(d)]
     return np.argsort(np.sum(bits, axis=0), kind="stable")

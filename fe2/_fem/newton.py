@@ -31,6 +31,9 @@ class Residual(NamedTuple):
 
 
 class Problem(Protocol):
+    dot: Callable[[Floats, Floats], float]
+    """All that Newton's method knows of how its vectors are spread over ranks."""
+
     def evaluate(self, x: Floats) -> Residual: ...
 
     def factorize(self) -> None:
@@ -79,7 +82,7 @@ def newton(
     each step is searched with care, and may grow.
     """
     residual = problem.evaluate(x)
-    norm = first = _norm(residual.vector)
+    norm = first = _norm(problem, residual.vector)
     history: list[float] = []
     updates: list[tuple[Floats, Floats, float]] = []
     factorizations, factorized, age = 0, keeping.inherited, 0
@@ -105,12 +108,12 @@ def newton(
         factorized = norm < keeping.gain * norm_before or age < keeping.patience
         if factorized:
             change = residual.vector - before
-            if (curvature := step.dot(change)) > 0:
+            if (curvature := problem.dot(step, change)) > 0:
                 updates.append((step, change, curvature))
 
 
-def _norm(vector: Floats) -> float:
-    norm = math.sqrt(vector.dot(vector))
+def _norm(problem: Problem, vector: Floats) -> float:
+    norm = math.sqrt(problem.dot(vector, vector))
     if not math.isfinite(norm):
         raise ConvergenceError("the residual is not finite")
     return norm
@@ -123,11 +126,11 @@ def _direction(
     load = -residual
     weights = []
     for step, change, curvature in reversed(updates):
-        weights.append(step.dot(load) / curvature)
+        weights.append(problem.dot(step, load) / curvature)
         load -= weights[-1] * change
     direction = problem.solve(load)
     for step, change, curvature in updates:
-        direction += (weights.pop() - change.dot(direction) / curvature) * step
+        direction += (weights.pop() - problem.dot(change, direction) / curvature) * step
     return direction
 
 
@@ -138,10 +141,10 @@ def _search(
     for _ in range(_MOST_SEARCHES):
         taken, trial = step, x + step
         residual = problem.evaluate(trial)
-        norm = _norm(residual.vector)
+        norm = _norm(problem, residual.vector)
         if norm < 0.7 * start_norm or norm <= tolerance * residual.scale:
             break
-        descent, slope = -step.dot(start), step.dot(residual.vector)
+        descent, slope = -problem.dot(step, start), problem.dot(step, residual.vector)
         if slope <= 0.5 * descent or (descent <= 0 and norm < start_norm):
             break
         step = step * (max(0.1, descent / (descent + slope)) if descent > 0 else 0.5)
@@ -152,11 +155,11 @@ def _bracket(
     problem: Problem, x: Floats, step: Floats, start: Floats, start_norm: float, tolerance: float
 ) -> tuple[Floats, Floats, Residual, float]:
     """Find the energy's minimum along a step of the wrong length, by growing and by halving."""
-    descent, short, long, length = -step.dot(start), 0.0, math.inf, 1.0
+    descent, short, long, length = -problem.dot(step, start), 0.0, math.inf, 1.0
     for _ in range(40):
         taken = length * step
         residual = problem.evaluate(x + taken)
-        norm, slope = _norm(residual.vector), step.dot(residual.vector)
+        norm, slope = _norm(problem, residual.vector), problem.dot(step, residual.vector)
         if abs(slope) <= 0.5 * descent or descent <= 0 or norm <= tolerance * residual.scale:
             break
         short, long = (length, long) if slope < 0 else (short, length)

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array, vstack
 
 from fe2._materials.voigt import AXES, COMPONENTS
 from fe2._meshing.mesh import Mesh
-from fe2._runtime.arrays import Floats
+from fe2._runtime.arrays import Floats, Indices
 
 _CHUNK = 2000  # elements
 
@@ -37,3 +37,35 @@ def strain_operator(mesh: Mesh) -> csr_array:
             shape = len(starts) - 1, mesh.points.size
             parts.append(csr_array((values[used], columns, starts), shape=shape))
     return vstack(parts, format="csr")
+
+
+def element_matrices(operator: Floats, weight: Floats, tangent: Floats) -> Floats:
+    """The integral of B^T C B, with C by point."""
+    stresses = weight[..., None, None] * tangent.reshape(*operator.shape[:3], -1) @ operator
+    flat = len(operator), -1, operator.shape[-1]
+    return operator.reshape(flat).mT @ stresses.reshape(flat)
+
+
+class StoredForms:
+    """What `Forms` does, with each element's B in memory. That is faster for a small mesh."""
+
+    def __init__(self, block: Indices, gradient: Floats, weight: Floats, bbar: bool) -> None:
+        d, self._weight = gradient.shape[-1], weight
+        self._operator = element_operators(gradient, weight, bbar)
+        self._values = (d * block[..., None] + np.arange(d)).reshape(len(block), -1)
+        self._flat = self._operator.reshape(len(block), -1, self._values.shape[1])
+
+    def pattern(self) -> tuple[Indices, Indices]:
+        rows, columns = np.broadcast_arrays(self._values[..., None], self._values[:, None])
+        return rows.ravel(), columns.ravel()
+
+    def strain(self, displacement: Floats) -> Floats:
+        strain = self._flat @ displacement.take(self._values)[..., None]
+        return strain.reshape(self._weight.size, -1)
+
+    def add_forces(self, stress: Floats, forces: Floats) -> None:
+        weighted = (stress * self._weight.reshape(-1, 1)).reshape(len(self._flat), 1, -1)
+        np.add.at(forces.reshape(-1), self._values.ravel(), (weighted @ self._flat).ravel())
+
+    def stiffness(self, tangent: Floats) -> Floats:
+        return element_matrices(self._operator, self._weight, tangent).ravel()

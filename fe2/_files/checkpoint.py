@@ -1,6 +1,5 @@
-"""A structure's checkpoint: one file for each rank's points, then an index that makes it valid."""
+"""A structure's checkpoint: one file for each rank's share, then an index that makes it valid."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +10,16 @@ from fe2._files.folder import SHARD
 from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Arrays, Floats
 from fe2._runtime.errors import InputError
+from fe2._runtime.exchange import Owners
 from fe2._runtime.interrupts import note_saved
 from fe2._runtime.mpi import Comm, on_root, together
 from fe2._runtime.ownership import forget_input
 
-_FORMAT = Format("fe2-checkpoint", 2)
+_FORMAT = Format("fe2-checkpoint", 3)
 _INDEX = "index.safetensors"
+# What the rows of a driver's committed arrays stand for. The rest is the same on all ranks.
+_ROWS = {"x": "unknowns", "x_step": "unknowns", "forces": "nodes"}
+_ROWS |= {"stress": "points", "peak_strain": "points"}
 
 
 class Checkpoint:
@@ -30,23 +33,27 @@ class Checkpoint:
         return on_root(self.comm, (self.folder / _INDEX).exists)
 
     def write(
-        self, step: int, driver: StructureDriver, arrays: Arrays, notes: dict[str, Any]
+        self,
+        step: int,
+        driver: StructureDriver,
+        spread: Arrays,
+        arrays: Arrays,
+        notes: dict[str, Any],
     ) -> None:
-        comm = self.comm
+        """`spread` are further arrays of this rank's, named `nodes/...` or `points/...`."""
+        comm, committed = self.comm, {k: np.asarray(v) for k, v in vars(driver.committed).items()}
         shards = [
             f"step-{step}-rank-{rank}-of-{comm.size}.safetensors" for rank in range(comm.size)
         ]
         with together(comm):
-            points: Arrays = {}
+            points = spread | {f"{kind}/{key}": committed.pop(key) for key, kind in _ROWS.items()}
+            points |= {f"{kind}/ids": owners.own for kind, owners in driver.owners.items()}
             for index, region in enumerate(driver.regions):
                 points[f"{index}/ids"] = region.ids
                 points |= Format.nested(f"{index}/state/", region.points.state)
             _FORMAT.write(self.folder / shards[comm.rank], points, {"step": step})
 
         def publish() -> None:
-            committed = {
-                f.name: np.array(getattr(driver.committed, f.name)) for f in fields(Committed)
-            }
             about = {"case": self._case, "step": step, "shards": shards, **notes}
             _FORMAT.write(
                 self.folder / _INDEX,
@@ -83,9 +90,18 @@ class Checkpoint:
         return arrays, about
 
     def read(self, driver: StructureDriver) -> tuple[Arrays, dict[str, Any]]:
-        """Put the driver in the stored state, and return the index."""
+        """Put the driver in the stored state. Returns all that was given to `write`."""
         comm, (arrays, about) = self.comm, self.index()
+        with together(comm):
+            shards = [self._read(name)[0] for name in about["shards"][comm.rank :: comm.size]]
+        if "structure/x" in arrays:
+            arrays |= _share_of_whole(arrays, driver)
+        else:
+            for kind, owners in driver.owners.items():
+                pieces = [Format.part(f"{kind}/", shard) for shard in shards]
+                arrays |= Format.nested(f"{kind}/", _sent_home(pieces, owners, comm))
         stored = Format.part("structure/", arrays)
+        stored |= {key: arrays[f"{kind}/{key}"] for key, kind in _ROWS.items()}
         # Version 1 lacks what only a run to an accuracy needs.
         strain = stored["watched_strain"]
         stored = {"watched_stress": 0 * strain, "answers": np.zeros((len(strain), 3))} | stored
@@ -95,14 +111,8 @@ class Checkpoint:
         }
         values |= {key: np.atleast_1d(values[key]) for key in ("factor", "factor_step")}
         driver.committed = Committed(**values)
-        with together(comm):
-            shards = [self._read(name)[0] for name in about["shards"][comm.rank :: comm.size]]
-            for index, region in enumerate(driver.regions):
-                region.adopt(
-                    [(s[f"{index}/ids"], Format.part(f"{index}/state/", s)) for s in shards]
-                )
-        for region in driver.regions:
-            region.rebalance()
+        for index, region in enumerate(driver.regions):
+            region.adopt([(s[f"{index}/ids"], Format.part(f"{index}/state/", s)) for s in shards])
         self._announce(about["step"])
         return arrays, about
 
@@ -116,3 +126,20 @@ class Checkpoint:
             ) from None
         finally:
             forget_input(self.folder / name)
+
+
+def _sent_home(pieces: list[Arrays], owners: Owners, comm: Comm) -> Arrays:
+    """This rank's rows, whichever ranks wrote them and have read them."""
+    none = comm.bcast({key: values[:0] for key, values in pieces[0].items()} if pieces else None)
+    rows = {key: np.concatenate([own[key] for own in (none, *pieces)]) for key in none}
+    link = owners.link(rows.pop("ids"))
+    return {key: link.total(values) for key, values in rows.items()}
+
+
+def _share_of_whole(arrays: Arrays, driver: StructureDriver) -> Arrays:
+    """Up to version 2, the index held the structure's arrays whole."""
+    found = {f"{kind}/{key}": arrays[f"structure/{key}"] for key, kind in _ROWS.items()}
+    for key, values in Format.part("peak/", arrays).items():
+        if key != "step":
+            found[f"{'nodes' if key == 'displacement' else 'points'}/peak/{key}"] = values
+    return {key: values[driver.owners[key.split("/")[0]].own] for key, values in found.items()}

@@ -10,10 +10,10 @@ from fe2._runtime.ownership import is_input, is_ours, require_ours
 
 SHARD = re.compile(r"step-\d+-rank-\d+-of-\d+\.safetensors")
 _INDEX = "checkpoint/index.safetensors"
-_FRAME = r"(\.pvd|\.png|/step-\d{5,}\.vtu)"
+FRAME = re.compile(r"step-\d{5,}((-\d+)?\.vtu|\.pvtu)")
 _ANY_RESULT = re.compile(
     rf"(response|reactions)\.(csv|png)|probes\.csv|fields-peak\.png|summary\.json"
-    rf"|(fields|zoom-\d+){_FRAME}"
+    rf"|(fields|zoom-\d+)(\.pvd|\.png|/{FRAME.pattern})"
     rf"|{_INDEX}|checkpoint/{SHARD.pattern}"
 )
 

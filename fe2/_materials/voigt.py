@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fe2._runtime.arrays import Floats
+from fe2._runtime.arrays import Floats, Indices
 
 # By the number of components. Shear strains are engineering ones.
 AXES = {3: ((0, 0), (1, 1), (0, 1)), 6: ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))}
@@ -17,6 +17,14 @@ STRESS_NAMES = {
     3: ("sig_xx", "sig_yy", "sig_xy"),
     6: ("sig_xx", "sig_yy", "sig_zz", "sig_xy", "sig_xz", "sig_yz"),
 }
+
+
+def component_table(size: int) -> Indices:
+    """The vector's entry for each entry of a tensor."""
+    table = np.empty((DIMENSION[size],) * 2, np.int64)
+    for entry, (i, j) in enumerate(AXES[size]):
+        table[i, j] = table[j, i] = entry
+    return table
 
 
 def strain_tensor(strain: Floats) -> Floats:

@@ -17,7 +17,7 @@ from fe2._meshing.elements import element_of, node_counts
 from fe2._meshing.refining import with_centres, with_middles
 from fe2._meshing.ties import tie_matrix, tied_elements
 from fe2._meshing.topology import Sides, corner_keys, sides_of
-from fe2._runtime.arrays import Floats, Indices, finite_array
+from fe2._runtime.arrays import Floats, Indices, Mask, finite_array
 from fe2._runtime.errors import InputError, require_choice, suggest, warn
 from fe2._runtime.limits import require_few_nodes
 
@@ -103,6 +103,8 @@ class Mesh:
         self._why_loose = checks.loose_pieces(self.points, self._sides, links)
         if self._extras.recipe is None and self._extras.box is None:
             checks.warn_of_hanging_nodes(self.points, self._outline, self._tied_nodes)
+        self._outline  # noqa: B018
+        del self._sides  # several times the mesh's own size, and soon found again
 
     @property
     def order(self) -> int:
@@ -144,6 +146,24 @@ class Mesh:
         mesh = copy.copy(self)
         mesh._extras = replace(self._extras, formulation=formulation)
         return mesh
+
+    def _part(self, chosen: Mask) -> tuple["Mesh", Indices]:
+        """Some elements as a mesh to assemble, write or draw, and the numbers of its nodes here."""
+        if chosen.all():
+            return self, np.arange(len(self.points))
+        masks = np.split(chosen, self._starts[1:-1])
+        blocks = [block[own] for block, own in zip(self.elements, masks, strict=True)]
+        nodes, number = np.unique(np.concatenate(blocks, axis=None)), np.cumsum(chosen) - 1
+        part = object.__new__(Mesh)
+        part.points, part._kinds, part._extras = self.points[nodes], self._kinds, self._extras
+        part.elements = [np.searchsorted(nodes, block) for block in blocks]
+        part._starts = np.cumsum([0, *map(len, blocks)])
+        part.regions = {name: number[own[chosen[own]]] for name, own in self.regions.items()}
+        part._thickness = self._thickness[chosen]
+        outer = self._outline.take(chosen[self._outline.element])
+        renumbered = np.searchsorted(nodes, outer.nodes), np.searchsorted(nodes, outer.corners)
+        part._outline = Sides(*renumbered, number[outer.element])
+        return part, nodes
 
     @property
     def _can_average(self) -> bool:
@@ -199,7 +219,8 @@ class Mesh:
     def _block_weights(self) -> list[Floats]:
         """[elements, points] for each block."""
         parts = np.split(self._weights, np.searchsorted(self._point_elements, self._starts[1:-1]))
-        return [own.reshape(len(b), -1) for own, b in zip(parts, self.elements, strict=True)]
+        each = [len(kind.quadrature()[1]) for kind in self._kinds]
+        return [own.reshape(-1, count) for own, count in zip(parts, each, strict=True)]
 
     @property
     def _nodal_volumes(self) -> Floats:
@@ -243,9 +264,12 @@ class Mesh:
         return np.unique(sides.nodes), sides
 
     def _named_sides(self, edge: str) -> Sides:
-        keys = corner_keys(self._sides.corners)
-        wanted = np.flatnonzero(np.isin(keys, corner_keys(self.edges[edge])))
-        return self._sides.take(wanted[np.unique(keys[wanted], return_index=True)[1]])
+        named = corner_keys(self.edges[edge])
+        outer = np.isin(named, corner_keys(self._outline.corners)).all()
+        sides = self._outline if outer else self._sides
+        keys = corner_keys(sides.corners)
+        wanted = np.flatnonzero(np.isin(keys, named))
+        return sides.take(wanted[np.unique(keys[wanted], return_index=True)[1]])
 
     def _find(self, kind: str, name: str) -> str | None:
         options = self._extras.aliases.get(kind, {}) | {own: own for own in getattr(self, kind)}

@@ -16,7 +16,7 @@ from fe2._meshing.elements import ELEMENTS, element_of
 from fe2._meshing.mesh import Mesh
 from fe2._meshing.topology import corner_keys
 from fe2._pictures.surface import Surface
-from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.arrays import Floats, Indices, Mask
 
 _REGION_COLOURS = ("#c9d6e3", "#f2b880", "#a8d5ba", "#e3b5d3", "#efe39b", "#b9b4e3", "#d9c3b0")
 # Rows: to the right, upwards, and towards the eye.
@@ -132,7 +132,8 @@ def draw_nodal(
     `displacement` [nodes, dimension] moves the mesh, and `cut` opens a solid at its middle in z.
     """
     surface = Surface(mesh, cut)
-    paint(axes, surface, surface.nodal(values[:, None])[..., 0], title, displacement, True)
+    shown = surface.nodal(values[:, None])[..., 0]
+    paint(axes, surface.moved(displacement), surface.section, shown, title, True)
 
 
 def draw_points(
@@ -147,22 +148,22 @@ def draw_points(
 ) -> None:
     """Values at integration points, in the same way. `marks` are places to number from 1."""
     surface = Surface(mesh, cut)
-    paint(axes, surface, surface.pointwise(values), title, displacement, bool(values.min() < 0))
+    shown, signed = surface.pointwise(values), bool(values.min() < 0)
+    paint(axes, surface.moved(displacement), surface.section, shown, title, signed)
     for number, place in enumerate(viewed(np.reshape(marks, (-1, mesh.dimension))), 1):
         disc = {"boxstyle": "circle,pad=0.15", "fc": "white", "ec": "0.2"}
         axes.annotate(str(number), place[:2], ha="center", va="center", size=8, bbox=disc)
 
 
 def paint(
-    axes: Axes, surface: Surface, values: Floats, title: str, shift: Floats | None, signed: bool
+    axes: Axes, corners: Floats, section: Mask, values: Floats, title: str, signed: bool
 ) -> None:
     top = np.abs(values).max() or 1
     scale = ScalarMappable(
         Normalize(-top * signed, top), colormaps["coolwarm" if signed else "viridis"]
     )
-    corners = viewed(surface.corners + (0 if shift is None else surface.nodal(shift)))
     colours = scale.to_rgba(values.ravel())[:, :3].reshape(-1, 3, 3)
-    seen, colours = _lit(corners, colours, surface.section)
+    seen, colours = _lit(viewed(corners), colours, section)
     x, y = seen.reshape(-1, 2).T
     triangles = TriMesh(Triangulation(x, y, np.arange(len(x)).reshape(-1, 3)))
     triangles.set_facecolor(np.column_stack([colours.reshape(-1, 3), np.ones(len(x))]))  # type: ignore[arg-type]

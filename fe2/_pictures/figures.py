@@ -8,11 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fe2._cell.fields import Fields
 from fe2._materials.voigt import STRESS_NAMES
 from fe2._meshing.mesh import Mesh
 from fe2._pictures.drawing import draw_mesh, literal, paint, viewed
-from fe2._pictures.surface import Surface
+from fe2._pictures.sheets import Sheet
 from fe2._runtime.arrays import Floats
 from fe2._runtime.ownership import require_ours
 from fe2._runtime.storage import PathLike, atomic
@@ -41,15 +40,15 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         )
 
 
-def _aspect(mesh: Mesh) -> float:
-    wide, high = np.ptp(viewed(mesh.points), axis=0)[:2]
+def _aspect(points: Floats) -> float:
+    wide, high = np.ptp(viewed(points), axis=0)[:2]
     return high / wide
 
 
 def save_mesh(path: Path, mesh: Mesh, title: str) -> None:
     """A solid is also shown cut open."""
     solid = mesh.dimension == 3
-    high = float(np.clip(1 + 5 * _aspect(mesh), 2.5, 8)) * (0.8 if solid else 1)
+    high = float(np.clip(1 + 5 * _aspect(mesh.points), 2.5, 8)) * (0.8 if solid else 1)
     figure, (axes,) = panels(1, 1 + solid, 6 if solid else 8, high)
     draw_mesh(axes[0], mesh, literal(title), named_parts=True)
     if solid:
@@ -57,35 +56,14 @@ def save_mesh(path: Path, mesh: Mesh, title: str) -> None:
     save_figure(figure, path)
 
 
-def _magnification(mesh: Mesh, displacement: Floats) -> float:
-    """A round factor that makes the largest displacement about a twentieth of the mesh."""
-    largest = np.abs(displacement).max()
-    wanted = max(1.0, 0.08 * np.ptp(mesh.points, axis=0).max() / largest) if largest else 1.0
-    decade = 10.0 ** np.floor(np.log10(wanted))
-    return max(n * decade for n in (1, 2, 5) if n * decade <= wanted * (1 + 1e-9))
-
-
-def save_fields(path: Path, mesh: Mesh, fields: Fields, title: str, cut: bool = False) -> None:
-    surface, factor = Surface(mesh, cut), _magnification(mesh, fields.displacement)
-    moved = surface.nodal(fields.displacement)
-    shown = {
-        f"displacement {axis}": moved[..., i] for i, axis in enumerate("xyz"[: mesh.dimension])
-    }
-    stress, strain = (np.linalg.norm(own, axis=1) for own in (fields.stress, fields.strain))
-    known, plastic = np.isfinite(fields.von_mises).all(), fields.equivalent_plastic_strain
-    by_point = {"von Mises stress": fields.von_mises} if known else {"norm of the stress": stress}
-    if plastic.any():
-        by_point["equivalent plastic strain"] = plastic
-    else:
-        by_point["norm of the strain"] = strain
-    if mesh.dimension == 3:
-        by_point["mean stress"] = fields.stress[:, :3].mean(axis=1)
-    shown |= {name: surface.pointwise(values) for name, values in by_point.items()}
-    high = float(np.clip(0.8 + 3.2 * _aspect(mesh), 1.8, 5))
-    figure, axes = panels(2, mesh.dimension, 4.8, high)
+def save_fields(path: Path, sheet: Sheet, title: str) -> None:
+    corners, section, shown, factor = sheet
+    points = corners.reshape(-1, corners.shape[-1])
+    figure, axes = panels(
+        2, points.shape[1], 4.8, float(np.clip(0.8 + 3.2 * _aspect(points), 1.8, 5))
+    )
     for panel, (name, values) in zip(axes.flat, shown.items(), strict=True):
-        signed = name.startswith(("displacement", "mean"))
-        paint(panel, surface, values, name, factor * fields.displacement, signed)
+        paint(panel, corners, section, values, name, name.startswith(("displacement", "mean")))
     figure.suptitle(f"{title}; deformed{f' {factor:g} times' if factor > 1 else ''}")
     _fix_margins(figure, 1.1, 0.8, 0.55)
     save_figure(figure, path)

@@ -23,7 +23,7 @@ class _Patch(NamedTuple):
 
 def _subdivided(element: Element, count: int) -> Floats:
     """Triangles [n, 3, 2] that fill a reference triangle or square, for `count` such elements."""
-    n = int(np.clip(np.sqrt(_WANTED_TRIANGLES / count), element.order, 8))
+    n = int(np.clip(np.sqrt(_WANTED_TRIANGLES / max(1, count)), element.order, 8))
     halves = np.array([[[0, 0], [1, 0], [0, 1]], [[1, 0], [1, 1], [0, 1]]])
     triangles = np.concatenate([halves + corner for corner in product(range(n), repeat=2)]) / n
     return triangles if element.corners == 4 else triangles[triangles.mean(1).sum(1) < 1]
@@ -100,6 +100,9 @@ class Surface:
         """Of values [nodes, columns]."""
         return self._interpolated([values[block] for block in self._mesh.elements])
 
+    def moved(self, displacement: Floats | None) -> Floats:
+        return self.corners + (0 if displacement is None else self.nodal(displacement))
+
     def pointwise(self, values: Floats) -> Floats:
         """Values at the integration points are carried out to the nodes, and averaged there within
         each region."""
@@ -119,7 +122,8 @@ class Surface:
         group = np.unique(np.concatenate(keys, axis=None), return_inverse=True)[1]
         mean = np.bincount(group, np.concatenate(fitted, axis=None)) / np.bincount(group)
         parts = np.split(
-            mean[group].clip(values.min(), values.max()), np.cumsum([k.size for k in keys])
+            mean[group].clip(values.min(initial=np.inf), values.max(initial=-np.inf)),
+            np.cumsum([k.size for k in keys]),
         )
         return self._interpolated(
             [p.reshape(*k.shape, 1) for p, k in zip(parts, keys, strict=False)]

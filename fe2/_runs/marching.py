@@ -14,6 +14,7 @@ from fe2._runs.watching import Watch
 from fe2._runtime.arrays import Arrays, Floats
 from fe2._runtime.compiling import solve_clock
 from fe2._runtime.errors import ConvergenceError
+from fe2._runtime.mpi import summed
 
 
 class Pass:
@@ -21,7 +22,7 @@ class Pass:
 
     def __init__(self, task: Task) -> None:
         self.task, start = task, solve_clock()
-        self._probes = probe_matrix(task.mesh, task.probes)
+        probes = probe_matrix(task.mesh, task.probes)
         self.driver = StructureDriver(
             task.mesh,
             task.materials,
@@ -31,7 +32,8 @@ class Pass:
             task.scheme == "nested",
             task.comm,
         )
-        self.watch = Watch(task.mesh, task.materials, self.driver, task.zoom)
+        self._probes = probes[:, self.driver.share.nodes.own]
+        self.watch = Watch(task, self.driver)
         self.ledger = Ledger([], [])
         self._note()
         self.ledger.counts["solve_seconds"] = solve_clock() - start
@@ -79,14 +81,13 @@ class Pass:
         return self
 
     def _note(self) -> None:
-        last, ledger, conditions = self.driver.committed, self.ledger, self.task.conditions
-        displacement = self.driver.displacement()
+        driver, last, ledger = self.driver, self.driver.committed, self.ledger
+        displacement = driver.displacement()
+        probed = summed(self.task.comm, self._probes @ displacement[driver.share.owned])
         ledger.rows.append(
-            np.append(last.factor[0], conditions.reactions(last.forces, last.factor))
+            np.append(last.factor[0], driver.loads.reactions(last.forces, last.factor))
         )
-        ledger.moves.append(
-            np.vstack([conditions.travel(displacement), self._probes @ displacement])
-        )
+        ledger.moves.append(np.vstack([driver.loads.travel(displacement), probed]))
         ledger.substeps.append(len(last.watched_strain))
 
     def _counters(self) -> Floats:

@@ -16,9 +16,11 @@ from fe2._drivers.point import PointDriver
 from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance
 from fe2._files import results
 from fe2._files.folder import OutputFolder
+from fe2._files.frames import FieldSeries
 from fe2._materials.material import Material, State
 from fe2._materials.orientation import unturned
 from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
+from fe2._pictures.sheets import sheet_of
 from fe2._runs.auditing import audit_entries, standing_in, warn_of_large_strain
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.compiling import solve_clock
@@ -141,7 +143,7 @@ class _Recorder:
             )
 
         on_root(comm, start)
-        self._series = self._cell and results.FieldSeries(folder / "fields", self._cell.mesh, steps)
+        self._series = self._cell and FieldSeries(folder / "fields", self._cell.mesh, steps)
         self.record(0)
 
     def record(self, step: int) -> None:
@@ -164,8 +166,7 @@ class _Recorder:
             )
             if self._cell and fields:
                 title = f"step {result.summary['steps']}"
-                figures.save_fields(
-                    self._folder / "fields.png", self._cell.mesh, fields, title, cut=True
-                )
+                sheet = sheet_of(self._cell.mesh, fields, cut=True)
+                figures.save_fields(self._folder / "fields.png", sheet, title)
 
         on_root(self._comm, write)

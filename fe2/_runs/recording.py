@@ -12,12 +12,14 @@ from fe2._drivers.structure import StructureDriver
 from fe2._files import results
 from fe2._files.checkpoint import Checkpoint
 from fe2._files.folder import OutputFolder
+from fe2._files.frames import FieldSeries
+from fe2._pictures.sheets import sheet_of
 from fe2._runs.auditing import standing_in
 from fe2._runs.task import Task
 from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Arrays, Floats
 from fe2._runtime.errors import InputError
-from fe2._runtime.mpi import on_root
+from fe2._runtime.mpi import on_root, together
 from fe2._runtime.storage import write_report
 
 COUNTS = ("solve_seconds", "newton_iterations", "step_cuts", "cell_factorizations")
@@ -74,10 +76,11 @@ class Recorder:
         self._task, self._driver, self._ledger, self._aside = task, driver, ledger, aside
         self._steps, self._next_checkpoint = len(task.factors) - 1, 0.0
         self._columns = task.columns(task.conditions.names, "f")
-        self._peak: Arrays = {}  # the fields under the largest forces, and their `step`
+        # The fields under the largest forces, on this rank's part.
+        self._peak_step, self._peak = 0, list[Floats]()
 
     def start(self, resume: bool) -> None:
-        ledger, task = self._ledger, self._task
+        ledger, task, share = self._ledger, self._task, self._driver.share
         if resume and self._checkpoint.exists():
             arrays, notes = self._checkpoint.read(self._driver)
             ledger.counts, ledger.rows = notes["counts"], list(arrays["rows"])
@@ -86,7 +89,10 @@ class Recorder:
                 list(arrays.get("moves", unknown)),
                 arrays["substeps"].tolist(),
             )
-            self._peak = Format.part("peak/", arrays)
+            if step := int(arrays.get("peak/step", 0)):
+                moved = share.node_link.fetch(arrays["nodes/peak/displacement"])
+                by_point = [arrays[f"points/peak/{name}"] for name in Fields._fields[1:]]
+                self._peak_step, self._peak = step, [moved, *by_point]
             on_root(self._comm, lambda: self._output().clear(".png"))
         else:
             on_root(self._comm, lambda: self._output().clear())
@@ -95,13 +101,14 @@ class Recorder:
 
         def open_files() -> None:
             folder, probes = self._folder, map(self._probe_row, range(ledger.step + 1))
-            self._series = results.FieldSeries(folder / "fields", task.mesh, self._steps)
             self._table = results.GrowingTable(folder / "reactions.csv", self._columns, ledger.rows)
             if task.probes:
                 columns = task.columns(task.probes, "u")
                 self._probes = results.GrowingTable(folder / "probes.csv", columns, probes)
 
         on_root(self._comm, open_files)
+        stem, nodes = self._folder / "fields", len(task.mesh.points)
+        self._series = FieldSeries(stem, share.part, self._steps, share.team, nodes)
         if ledger.step == 0:
             self._write_fields()
 
@@ -127,28 +134,41 @@ class Recorder:
 
     def _write_fields(self) -> None:
         rows, step = self._ledger.rows, self._ledger.step
-        framed = on_root(self._comm, lambda: self._series.wants(step))
-        earlier = np.linalg.norm(rows[int(self._peak.get("step", 0))][1:])
-        highest = np.linalg.norm(rows[-1][1:]) > earlier
+        framed, earlier = self._series.wants(step), np.linalg.norm(rows[self._peak_step][1:])
+        highest = self._comm.bcast(np.linalg.norm(rows[-1][1:]) > earlier)
         if not (framed or highest):
             return
         fields = self._driver.fields()
         if highest:
-            self._peak = fields._asdict() | {"step": np.array(step)}
-        if framed:
-            on_root(self._comm, lambda: self._series.write(step, fields))
+            self._peak_step, self._peak = step, list(fields)
+        with together(self._comm):
+            if framed and self._driver.share.works:
+                self._series.write(step, fields)
 
     def _save_checkpoint(self) -> None:
         start, ledger = time.monotonic(), self._ledger
         arrays = {key: np.array(getattr(ledger, key)) for key in ("rows", "moves", "substeps")}
-        arrays |= Format.nested("peak/", self._peak) | self._aside[0]
+        arrays |= {"peak/step": np.array(self._peak_step)} | self._aside[0]
+        spread = Format.nested("points/peak/", dict(zip(Fields._fields, self._peak, strict=False)))
+        if spread:
+            moved = spread.pop("points/peak/displacement")
+            spread["nodes/peak/displacement"] = moved[self._driver.share.owned]
         notes = {"counts": ledger.counts, **self._aside[1]}
-        self._checkpoint.write(ledger.step, self._driver, arrays, notes)
+        self._checkpoint.write(ledger.step, self._driver, spread, arrays, notes)
         self._next_checkpoint = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
 
     def finish(self, fields: Fields, summary: dict[str, Any]) -> None:
         folder, ledger, task = self._folder, self._ledger, self._task
         remark, rows = standing_in(task.materials), np.array(ledger.rows)
+        shown = {"fields": (fields, f"load factor {self._driver.committed.factor[0]:g}")}
+        if 0 < (step := self._peak_step) < ledger.step:
+            shown["fields-peak"] = Fields(*self._peak), f"peak load, at factor {rows[step, 0]:g}"
+        share = self._driver.share
+        sheets = {
+            name: (sheet_of(share.part, own, comm=share.team), title + remark)
+            for name, (own, title) in shown.items()
+            if share.works
+        }
 
         def write() -> None:
             from fe2._pictures import figures  # Matplotlib takes long to load
@@ -156,11 +176,7 @@ class Recorder:
             write_report(folder / "summary.json", summary)
             moves = np.array(ledger.moves)[:, : len(task.conditions.names)].reshape(len(rows), -1)
             figures.save_reactions(folder / "reactions.png", self._columns, rows, moves, remark[2:])
-            title = f"load factor {self._driver.committed.factor[0]:g}{remark}"
-            figures.save_fields(folder / "fields.png", task.mesh, fields, title)
-            if 0 < (step := int(self._peak.get("step", 0))) < ledger.step:
-                peak = Fields(*(self._peak[name] for name in Fields._fields))
-                title = f"peak load, at factor {rows[step, 0]:g}{remark}"
-                figures.save_fields(folder / "fields-peak.png", task.mesh, peak, title)
+            for name, (sheet, title) in sheets.items():
+                figures.save_fields(folder / f"{name}.png", sheet, title)
 
         on_root(self._comm, write)

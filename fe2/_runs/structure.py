@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fe2._cell.fields import Fields
+from fe2._cell.fields import Fields, whole_fields
 from fe2._drivers.boundary import Boundary
 from fe2._fem.newton import DEFAULT_TOLERANCE
 from fe2._materials.material import Material
@@ -65,6 +65,7 @@ def solve_structure(
     resume: bool = False,
     overwrite: bool = False,
     check: bool = True,
+    gather: bool = True,
     progress: bool = False,
     comm: Comm | None = None,
 ) -> StructureResult:
@@ -75,7 +76,8 @@ def solve_structure(
     as far as that relative error allows. `zoom` has the coordinates of cells to
     look into, and `probes` names places whose displacement is wanted.
     `output` is a folder that grows as steps finish; earlier results there need `resume`
-    or `overwrite`. `check` compares a surrogate with the material that it stands for. A
+    or `overwrite`. `check` compares a surrogate with the material that it stands for. Without
+    `gather`, the result's `fields` are left empty, so that no rank ever holds them whole. A
     `ConvergenceError` has the finished steps in its `result`.
     """
     comm, folder = comm or world(), None if output is None else Path(output)
@@ -98,7 +100,7 @@ def solve_structure(
         entries = audit_entries(
             solved.watch.histories(), check and not solved.failure, progress, comm
         )
-    result = _conclude(solved, entries, tolerance, folder)
+    result = _conclude(solved, entries, tolerance, folder, gather)
     if solved.failure:
         kept = f" The {solved.ledger.step} finished steps are in {folder}" if folder else ""
         raise ConvergenceError(solved.failure + kept, result)
@@ -106,7 +108,7 @@ def solve_structure(
 
 
 def _conclude(
-    solved: Pass, entries: dict[str, Any], tolerance: float, folder: Path | None
+    solved: Pass, entries: dict[str, Any], tolerance: float, folder: Path | None, gather: bool
 ) -> StructureResult:
     task, driver, ledger = solved.task, solved.driver, solved.ledger
     summary = {
@@ -115,13 +117,13 @@ def _conclude(
         "carried_factor": float(driver.committed.factor[0]),
         **ledger.counts,
         "dofs": task.mesh.points.size,
-        "points": len(driver.region_of),
+        "points": len(task.mesh._point_elements),
         "ranks": task.comm.size,
         "zoom_points": solved.watch.zoomed_positions(),
         **entries,
     }
     if not solved.failure:
-        warn_of_large_strain(driver.committed.peak_strain.max(), "the load may be past collapse")
+        warn_of_large_strain(driver.largest_strain(), "the load may be past collapse")
     table, fields = np.array(ledger.rows), driver.fields()
     forces = table[:, 1:].reshape(len(table), -1, task.mesh.dimension).transpose(1, 0, 2)
     if solved.recorder:
@@ -130,4 +132,5 @@ def _conclude(
     reactions = dict(zip(task.conditions.names, forces, strict=True))
     moves = np.array(ledger.moves)[:, len(reactions) :].swapaxes(0, 1)
     probes = dict(zip(task.probes, moves, strict=True))
-    return StructureResult(table[:, 0], reactions, fields, zooms, summary, probes)
+    whole = whole_fields(driver.share, fields) if gather else Fields(*(own[:0] for own in fields))
+    return StructureResult(table[:, 0], reactions, whole, zooms, summary, probes)

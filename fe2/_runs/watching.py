@@ -12,11 +12,12 @@ from fe2._accuracy.history import History, candidates
 from fe2._cell.fields import Fields
 from fe2._drivers.point import PointDriver
 from fe2._drivers.structure import StructureDriver
-from fe2._files.results import FieldSeries
-from fe2._materials.material import Material
+from fe2._files.frames import FieldSeries
 from fe2._materials.orientation import unturned
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh
+from fe2._pictures.sheets import sheet_of
+from fe2._runs.task import Task
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import InputError
 from fe2._runtime.mpi import Comm, together
@@ -27,26 +28,23 @@ _RELAXED_ROWS = 20
 class Watch:
     """The zoomed points come first in `driver.watched`. Histories are in their material's axes."""
 
-    def __init__(
-        self, mesh: Mesh, materials: Sequence[Material], driver: StructureDriver, zoom: Floats
-    ) -> None:
-        self._materials, self._turns = zip(*map(unturned, materials), strict=True)
-        self._driver = driver
-        self._positions = mesh._positions if len(zoom) else zoom
-        self._zoomed = [self._nearest(mesh, spot) for spot in zoom]
-        self._audited: list[tuple[Approximation, Indices, slice, Floats]] = []
-        watched = np.array(self._zoomed, np.int64)
+    def __init__(self, task: Task, driver: StructureDriver) -> None:
+        self._materials, self._turns = zip(*map(unturned, task.materials), strict=True)
+        self._driver, self._task, mesh = driver, task, task.mesh
+        self._positions = mesh._positions if len(task.zoom) else task.zoom
+        self._zoomed = [self._nearest(mesh, spot) for spot in task.zoom]
+        self._audited: list[tuple[Approximation, int, slice, Floats]] = []
+        watched, homes = np.array(self._zoomed, np.int64), driver.share.points
         for index, material in enumerate(self._materials):
             if isinstance(material, Approximation):
-                region = np.flatnonzero(driver.region_of == index)
-                chosen, stands_for = candidates(
-                    np.linalg.norm(driver.elastic_strain[region], axis=1)
-                )
-                ids = region[chosen]
-                columns = slice(len(watched), len(watched) + len(ids))
-                self._audited.append((material, region, columns, stands_for * mesh._weights[ids]))
-                watched = np.append(watched, ids)
-        driver.watched = watched
+                region = np.flatnonzero(task.region_of[mesh._point_elements] == index)
+                load = homes.gathered(np.linalg.norm(driver.elastic_strain, axis=1))
+                chosen, stands_for = candidates(load[region])
+                weight = stands_for * homes.gathered(driver.share.part._weights)[region[chosen]]
+                columns = slice(len(watched), len(watched) + len(chosen))
+                self._audited.append((material, index, columns, weight))
+                watched = np.append(watched, region[chosen])
+        driver.watch(watched)
 
     def _nearest(self, mesh: Mesh, spot: Floats) -> int:
         distance = np.linalg.norm(self._positions - spot, axis=1)
@@ -56,43 +54,43 @@ class Watch:
         nodes = mesh.points[mesh.elements[block][element - mesh._starts[block]]]
         if distance[point] > np.linalg.norm(np.ptp(nodes, axis=0)):
             raise InputError(f"zoom: {place(spot)} is outside the structure")
-        if self._materials[self._driver.region_of[point]]._cell is None:
+        if self._materials[self._region_at(point)]._cell is None:
             raise InputError(f"zoom: the material at {place(spot)} has no cell to look into")
         return point
 
-    def _turn_at(self, point: int) -> Floats:
-        return self._turns[self._driver.region_of[point]]
+    def _region_at(self, point: int) -> int:
+        return self._task.region_of[self._task.mesh._point_elements[point]]
 
     def _from_zero(self, rows: list[Floats]) -> Floats:
-        return np.array([np.zeros_like(self._driver.elastic_strain[self._driver.watched]), *rows])
+        shape = len(self._driver.watched), self._driver.elastic_strain.shape[1]
+        return np.array([np.zeros(shape), *rows])
 
     def histories(self) -> list[tuple[Approximation, History]]:
+        """Collective."""
         last, found = self._driver.committed, []
         strain, stress = map(self._from_zero, (last.watched_strain, last.watched_stress))
         for material, region, columns, weight in self._audited:
-            surviving = partial(self._surviving, region, self._driver.watched[columns])
-            turn = self._turn_at(region[0])
+            turn = self._turns[region]
             own = strain[:, columns] @ turn.T, stress[:, columns] @ np.linalg.inv(turn)
-            straight = np.array_equal(turn, np.eye(len(turn)))
-            peak = np.abs(
-                last.peak_strain[region] if straight else own[0].reshape(-1, len(turn))
-            ).max(axis=0)
+            peak = np.abs(own[0]).max(axis=(0, 1))
+            if np.array_equal(turn, np.eye(len(turn))):
+                here = last.peak_strain[self._driver.region_of == region].max(axis=0, initial=0)
+                peak = self._task.comm.allreduce(here, op=np.maximum)
+            surviving = partial(self._surviving, region, columns)
             found.append((material, History(*own, weight, peak, surviving)))
         return found
 
-    def _surviving(
-        self, region: Indices, watched: Indices, replayed: Indices, misfit: Floats
-    ) -> float:
+    def _surviving(self, region: int, columns: slice, replayed: Indices, misfit: Floats) -> float:
         """Each point gets the misfit of the replayed point whose strain is most like its own."""
-        strain = self._driver.elastic_strain
-        own, known = strain[region], strain[watched[replayed]]
+        strain, inside = self._driver.elastic_strain, self._driver.region_of == region
+        own, known = strain[inside], self._driver.at_watched(strain)[columns][replayed]
         overlap, size = own @ known.T, (known**2).sum(axis=1)
         nearest = (size - 2 * np.abs(overlap)).argmin(axis=1)
         scale = overlap[np.arange(len(own)), nearest] / np.where(size > 0, size, np.inf)[nearest]
 
         def spread(row: Floats) -> Floats:
             field = np.zeros_like(strain)
-            field[region] = scale[:, None] * (row @ self._turn_at(region[0]))[nearest]
+            field[inside] = scale[:, None] * (row @ self._turns[region])[nearest]
             return field
 
         return self._driver.balanced_share(
@@ -107,10 +105,14 @@ class Watch:
         with together(comm):
             for index in range(comm.rank, len(self._zoomed), comm.size):
                 point = self._zoomed[index]
-                cell = self._materials[self._driver.region_of[point]]._cell
+                cell = self._materials[self._region_at(point)]._cell
                 stem = folder and folder / f"zoom-{index + 1}"
                 found[index] = _replay(
-                    cell, strain[:, index] @ self._turn_at(point).T, step_rows, tolerance, stem
+                    cell,
+                    strain[:, index] @ self._turns[self._region_at(point)].T,
+                    step_rows,
+                    tolerance,
+                    stem,
                 )
                 if stem:
                     from fe2._pictures import figures
@@ -118,9 +120,8 @@ class Watch:
                     title = (
                         f"the cell at {place(self._positions[point])}, step {len(step_rows) - 1}"
                     )
-                    figures.save_fields(
-                        stem.with_suffix(".png"), cell.mesh, found[index], title, cut=True
-                    )
+                    sheet = sheet_of(cell.mesh, found[index], cut=True)
+                    figures.save_fields(stem.with_suffix(".png"), sheet, title)
         for theirs in comm.allgather(found):
             found |= theirs
         return [found[index] for index in sorted(found)]

@@ -42,7 +42,7 @@ from petsc4py import PETSc  # noqa: E402
 
 type Comm = MPI.Intracomm
 
-__all__ = ["MPI", "Comm", "PETSc", "on_root", "summed", "together", "world"]
+__all__ = ["MPI", "Comm", "PETSc", "dot_over", "on_root", "summed", "together", "world"]
 
 
 @atexit.register
@@ -94,6 +94,13 @@ def summed(comm: Comm, values: Floats) -> Floats:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values)
     return values
+
+
+def dot_over(comm: Comm) -> Callable[[Floats, Floats], float]:
+    """The inner product of vectors of which each rank has a part."""
+    if comm.size == 1:
+        return np.ndarray.dot  # type: ignore[return-value]
+    return lambda a, b: float(summed(comm, np.array([a.dot(b)]))[0])
 
 
 def on_root[T](comm: Comm, task: Callable[[], T]) -> T:

@@ -20,8 +20,9 @@ _MARKS = {
     ".json": (rb'\A\{\n  "', rb'\n +"fe2": "|\n  "(p95|base)": '),
     ".png": (rb"\A\x89PNG", rb"tEXtSoftware\0fe2"),
     ".pvd": (
-        rb'<Collection>\n(<DataSet timestep="\d+" file="[\w-]+/step-\d+\.vtu"/>\n)+</Collection>',
+        rb'<Collection>\n(<DataSet timestep="\d+" file="[\w-]+/step-\d+\.p?vtu"/>\n)+</Collection>',
     ),
+    ".pvtu": (rb"<!-- written by fe2 -->",),
     ".vtu": (rb"created by meshio", rb'Name="von_mises"', rb'Name="equivalent_plastic_strain"'),
 }
 _STORED = {

@@ -1,0 +1,153 @@
+"""A run's fields for ParaView."""
+
+import re
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import meshio
+import numpy as np
+from numpy.typing import NDArray
+
+from fe2._cell.fields import DetailedFields, Fields
+from fe2._files.folder import FRAME
+from fe2._materials.voigt import component_table
+from fe2._meshing.mesh import Mesh
+from fe2._meshing.readers.raw import to_vtk_order
+from fe2._runtime.arrays import Arrays, Floats
+from fe2._runtime.mpi import MPI, Comm, on_root, together
+from fe2._runtime.ownership import is_ours
+from fe2._runtime.storage import atomic
+
+_CELL_TYPES = {
+    2: {3: "triangle", 6: "triangle6", 4: "quad", 9: "quad9"},
+    3: {4: "tetra", 10: "tetra10", 8: "hexahedron", 27: "hexahedron27"},
+}
+_MOST_FRAMES, _MOST_NODES_IN_ALL_FRAMES = 400, 10_000_000
+
+
+def element_means(mesh: Mesh, values: Floats) -> Floats:
+    """Values at integration points, averaged over each element."""
+    starts = np.flatnonzero(np.diff(mesh._point_elements, prepend=-1))
+    weights = mesh._weights.reshape(-1, *[1] * (values.ndim - 1))
+    return np.add.reduceat(values * weights, starts) / np.add.reduceat(weights, starts)
+
+
+class FieldSeries:
+    """`NAME.pvd`, and a VTU file for each frame in `NAME/`. Long runs get evenly spaced frames.
+
+    With several ranks in `comm`, `mesh` is each one's part. It writes that as a piece, and a PVTU
+    file lists the pieces.
+    """
+
+    def __init__(
+        self, stem: Path, mesh: Mesh, steps: int, comm: Comm = MPI.COMM_SELF, nodes: int = 0
+    ) -> None:
+        self._stem, self._mesh, self._steps, self._comm = stem, mesh, steps, comm
+        frames = max(2, min(_MOST_FRAMES, _MOST_NODES_IN_ALL_FRAMES // (nodes or len(mesh.points))))
+        self._stride = -(-steps // frames)
+        # A resumed run may be longer now, and so have another stride.
+        names = [] if comm.rank else [file.name for file in stem.glob("step-*")]
+        earlier = filter(None, (re.fullmatch(r"step-(\d+)\.p?vtu", name) for name in names))
+        self._written = {int(found[1]): found[0] for found in earlier}
+        self._region = mesh._region_numbers.astype(np.int32)
+
+    def _region_names(self) -> bytes:
+        """As field data, which meshio does not write. Each array holds its region's number."""
+        names = (
+            "".join(c if c.isprintable() else " " for c in name) for name in self._mesh.regions
+        )
+        arrays = [
+            f'<DataArray type="Int32" Name={quoteattr(name)} NumberOfTuples="1" format="ascii">'
+            f"{number}</DataArray>"
+            for number, name in enumerate(names)
+        ]
+        return f"\n<FieldData>{''.join(arrays)}</FieldData>".encode("ascii", "xmlcharrefreplace")
+
+    def wants(self, step: int) -> bool:
+        return step % self._stride == 0 or step == self._steps
+
+    def write(self, step: int, fields: Fields) -> None:
+        comm, name = self._comm, f"step-{step:05d}"
+        pieces = [f"{name}.vtu"]
+        if comm.size > 1:
+            busy = comm.allgather(len(self._region) > 0)
+            pieces = [f"{name}-{rank}.vtu" * own for rank, own in enumerate(busy)]
+        with together(comm):
+            data = self._element_values(fields)
+            if pieces[comm.rank]:
+                self._write_piece(pieces[comm.rank], fields.displacement, data)
+
+        def publish() -> None:
+            files = list(filter(None, pieces))
+            if comm.size > 1:
+                self._write_text(self._stem / f"{name}.pvtu", _piece_list(files, data))
+                files.append(f"{name}.pvtu")
+            if step in self._written:  # before a resume, perhaps by other ranks
+                for file in self._stem.glob(f"{name}[-.]*"):
+                    if file.name not in files and FRAME.fullmatch(file.name) and is_ours(file):
+                        file.unlink()
+            self._written[step] = files[-1]
+            entries = [
+                f'<DataSet timestep="{n}" file="{self._stem.name}/{file}"/>\n'
+                for n, file in sorted(self._written.items())
+                if n <= step
+            ]
+            listing = f"<Collection>\n{''.join(entries)}</Collection>\n"
+            self._write_text(self._stem.with_suffix(".pvd"), listing)
+
+        on_root(comm, publish)
+
+    @staticmethod
+    def _write_text(path: Path, element: str) -> None:
+        kind = re.split(r"\W", element)[1]
+        with atomic(path, durable=False) as scratch:
+            scratch.write_text(
+                f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="0.1">\n'
+                f"{element}</VTKFile>\n"
+            )
+
+    def _element_values(self, fields: Fields) -> Arrays:
+        mesh = self._mesh
+        names = ("strain", "stress", "von_mises", "equivalent_plastic_strain")
+        data = {name: element_means(mesh, getattr(fields, name)) for name in names}
+        further = fields.further if isinstance(fields, DetailedFields) else {}
+        stress = data["stress"]
+        if mesh.dimension == 2:
+            stress = np.insert(
+                np.pad(stress, [(0, 0), (0, 2)]), 2, element_means(mesh, further["sig_zz"]), 1
+            )
+        data["stress_tensor"] = stress[:, component_table(6).ravel()]
+        for name in sorted(further.keys() - {"sig_zz"}):
+            data[re.sub(r"\W", "_", name, flags=re.ASCII)] = element_means(mesh, further[name])
+        return data | {"region": self._region}
+
+    def _write_piece(self, name: str, displacement: Floats, data: Arrays) -> None:
+        mesh = self._mesh
+        types, padding = _CELL_TYPES[mesh.dimension], [(0, 0), (0, 3 - mesh.dimension)]
+        blocks = [block for block in mesh.elements if len(block)]
+        frame = meshio.Mesh(
+            np.pad(mesh.points, padding),
+            [(types[b.shape[1]], to_vtk_order(b).astype(np.int32)) for b in blocks],
+            point_data={"displacement": np.pad(displacement, padding)},
+            cell_data={k: np.split(v, np.unique(mesh._starts)[1:-1]) for k, v in data.items()},
+        )
+        with atomic(self._stem / name, durable=False) as scratch:
+            meshio.vtu.write(scratch, frame, compression=None)
+            grid = b"<UnstructuredGrid>"
+            scratch.write_bytes(scratch.read_bytes().replace(grid, grid + self._region_names(), 1))
+
+
+def _piece_list(files: list[str], data: Arrays) -> str:
+    def declared(name: str, values: NDArray[Any]) -> str:
+        kind, width = values.dtype.name.title(), np.prod(values.shape[1:], dtype=int)
+        return f'<PDataArray type="{kind}" Name="{name}" NumberOfComponents="{width}"/>\n'
+
+    vectors, pieces = np.zeros((0, 3)), "".join(f'<Piece Source="{file}"/>\n' for file in files)
+    return (
+        '<PUnstructuredGrid GhostLevel="0">\n<!-- written by fe2 -->\n'
+        f"<PPoints>\n{declared('Points', vectors)}</PPoints>\n"
+        f"<PPointData>\n{declared('displacement', vectors)}</PPointData>\n"
+        f"<PCellData>\n{''.join(map(declared, data, data.values()))}</PCellData>\n"
+        f"{pieces}</PUnstructuredGrid>\n"
+    )
