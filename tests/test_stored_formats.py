@@ -1,4 +1,4 @@
-"""Files that version 1 of each format wrote. Every release must open them: never rewrite them."""
+"""Files that each version of a format wrote. Every release must open them: never rewrite them."""
 
 import json
 import shutil
@@ -50,8 +50,9 @@ def test_training_checkpoint(tmp_path, capsys):
     assert error(*losses) < 1e-2  # some processors train in bfloat16
 
 
-def test_checkpoint(cli, tmp_path):
-    shutil.copytree(STORED / "checkpoint-1", tmp_path / "resumed/checkpoint")
+@pytest.mark.parametrize("version", [1, 3])
+def test_checkpoint(cli, tmp_path, version):
+    shutil.copytree(STORED / f"checkpoint-{version}", tmp_path / "resumed/checkpoint")
     case = STORED / "checkpoint-1.toml"
     done = cli("run", case, "-o", "resumed", "--resume")
     assert done.code == 0 and "step    3/" not in done.err and "step    4/" in done.err

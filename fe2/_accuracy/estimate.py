@@ -128,3 +128,8 @@ def _total(terms: Floats) -> tuple[Floats, Floats]:
     count = terms.shape[-1]
     spread = terms.std(axis=-1, ddof=1) if count > 1 else np.abs(terms).sum(axis=-1)
     return terms.sum(axis=-1), (_MARGIN + _SMALL_SAMPLE / count) * np.sqrt(count) * spread
+
+
+def tolerance_for(accuracy: float, load_control: bool = False) -> float:
+    """Newton's. Under load control, the displacements magnify any residual."""
+    return max(1e-12, (0.003 if load_control else 0.03) * accuracy)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.sparse import csr_array
 
-from fe2._cell.system import SOLID_PATIENCE, Part, by_kind, linear_stresses
+from fe2._cell.system import SOLID_PATIENCE, Part, by_kind, free_nodes_of_elements, linear_stresses
 from fe2._fem.assembler import follow
 from fe2._fem.frontal import FrontalFactor
 from fe2._fem.strains import element_matrices, element_operators, strain_operator
@@ -25,7 +25,8 @@ class FrontalSystem:
         self, mesh: Mesh, phases: Mapping[str, Material], phase_of: Indices, free_node: Indices
     ) -> None:
         d, self._weights = mesh.dimension, mesh._weights
-        self._factor = FrontalFactor(_node_graph(mesh, free_node), d)
+        touches = free_nodes_of_elements(mesh, free_node)
+        self._factor = FrontalFactor(csr_array(touches.T @ touches), d)
         slot = np.append(self._factor.slot, -1)[free_node, None]
         self.numbering = np.where(slot < 0, -1, d * slot + np.arange(d))
         self._spreading = follow(self.numbering, None)
@@ -105,12 +106,3 @@ class FrontalSystem:
 
     def nodal(self, strain: Floats, x: Floats) -> Floats:
         return (self._spreading @ x).reshape(self.numbering.shape)
-
-
-def _node_graph(mesh: Mesh, free_node: Indices) -> csr_array:
-    node = np.concatenate([free_node[block].ravel() for block in mesh.elements])
-    widths = np.concatenate([np.full(len(block), block.shape[1]) for block in mesh.elements])
-    element, free = np.repeat(np.arange(len(widths)), widths), node >= 0
-    shape = len(widths), free_node.max() + 1
-    touches = csr_array((np.ones(free.sum()), (element[free], node[free])), shape=shape)
-    return csr_array(touches.T @ touches)

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.sparse import csr_array
 
-from fe2._cell.system import Part, by_kind, linear_stresses
+from fe2._cell.system import Part, by_kind, free_nodes_of_elements, incidence, linear_stresses
 from fe2._fem import assembly, cholesky, substitution
 from fe2._fem.symbolic import analyse, minimum_degree
 from fe2._materials.calling import respond
@@ -162,32 +162,24 @@ def _aligned_zeros(count: int) -> Floats:
     return room[(-room.ctypes.data % 64) // 8 :][:count]
 
 
-def _incidence(rows: Indices, columns: Indices, shape: tuple[int, int]) -> csr_array:
-    return csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
-
-
 def _plan(mesh: Mesh, free_node: Indices, elastic: Mask) -> tuple[Mask, csr_array, Indices, int]:
     """Which elements to condense, the node graph, the elimination order, and how many nodes of
     that order are the condensed ones."""
-    node = np.concatenate([free_node[block].ravel() for block in mesh.elements])
-    widths = np.concatenate([np.full(len(block), block.shape[1]) for block in mesh.elements])
-    element = np.repeat(np.arange(len(widths)), widths)[node >= 0]
-    node, elements, nodes = node[node >= 0], len(widths), int(free_node.max()) + 1
-
+    whole = free_nodes_of_elements(mesh, free_node)
+    (element, node), (elements, nodes) = whole.nonzero(), whole.shape
     kept = np.zeros(nodes, bool)
     kept[node[~elastic[element]]] = True
     # Elements that share an inner node become one piece; every other element is its own.
     inner = ~kept[node]
     piece = components(element[inner], elements + node[inner], elements + nodes)[:elements]
-    touches = _incidence(piece[element], node, (piece.max() + 1, nodes)).sign()
+    touches = incidence(piece[element], node, (piece.max() + 1, nodes)).sign()
     worthwhile = (touches @ kept) ** 2 <= _MOST_BLOCKS_PER_NODE * touches.sum(axis=1)
     condensed = elastic & worthwhile[piece]
     kept[node[~condensed[element]]] = True
 
-    whole = _incidence(element, node, (elements, nodes))
     graph = (whole.T @ whole).tocsr()
     clique = np.where(condensed, piece, elements + nodes + np.arange(elements))
-    reduced = _incidence(clique[element], node, (clique.max() + 1, nodes))[:, kept].sign()
+    reduced = incidence(clique[element], node, (clique.max() + 1, nodes))[:, kept].sign()
     first, second = np.flatnonzero(~kept), np.flatnonzero(kept)
     order = [
         first[minimum_degree(graph[first][:, first])],

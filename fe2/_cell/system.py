@@ -7,8 +7,10 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from fe2._materials.material import Material, State
+from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
 
 SOLID_PATIENCE = 12
@@ -69,3 +71,14 @@ def by_kind(answers: Iterable[tuple[Floats, Floats, State]]) -> list[list[Any]]:
 
 def linear_stresses(tangents: list[Floats], strains: list[Floats]) -> list[Floats]:
     return [np.einsum("pij,pj->pi", *pair) for pair in zip(tangents, strains, strict=True)]
+
+
+def incidence(rows: Indices, columns: Indices, shape: tuple[int, int]) -> csr_array:
+    return csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+
+def free_nodes_of_elements(mesh: Mesh, free_node: Indices) -> csr_array:
+    node = np.concatenate([free_node[block].ravel() for block in mesh.elements])
+    widths = np.concatenate([np.full(len(block), block.shape[1]) for block in mesh.elements])
+    element, free = np.repeat(np.arange(len(widths)), widths), node >= 0
+    return incidence(element[free], node[free], (len(widths), int(free_node.max()) + 1))

@@ -112,6 +112,7 @@ def properties(
     quiet: Quiet = False,
 ) -> None:
     """Find a material's elastic constants and their bounds, its curves and its yield surface."""
+    from fe2._accuracy.estimate import tolerance_for
     from fe2._runs.case import load_material
     from fe2._runs.refining import require_accuracy
 
@@ -120,7 +121,7 @@ def properties(
     options: dict[str, Any] = {"output": output or Path("results", case.stem), "plastic": plastic}
     # The paths are too few for a reduced cell to pay, so an accuracy only loosens the iteration.
     if wanted := accuracy or solver.accuracy:
-        options["tolerance"] = max(1e-12, 0.03 * wanted)
+        options["tolerance"] = tolerance_for(wanted)
     elif "tolerance" in solver.model_fields_set:
         options["tolerance"] = solver.tolerance
     with _naming(case):

@@ -18,7 +18,7 @@ from fe2._runtime.mpi import dot_over, together
 _PIVOT_FLOOR = 1e-14
 _MOST_TILED_NODES = 20_000
 # A refined solution leaves this share of its load. Each pass must leave less than the second.
-_REFINED, _SLOWEST = 1e-5, 0.5
+_REFINED, _SLOWEST = 1e-3, 0.5
 
 
 class _TileFactor:
@@ -58,6 +58,12 @@ def _tile_positions(layout: Layout, rows: Indices, columns: Indices) -> Indices:
             start = block_position(layout, i // 2, j // 2)
             position[at] = start + i % 2 * row_length(layout, i // 2) + j % 2
     return position
+
+
+@kernel
+def _add_up(target: Floats, positions: Indices, values: Floats, share: float) -> None:
+    for at in range(len(values)):
+        target[np.uint64(positions[at])] += share * values[at]
 
 
 class _Interface:
@@ -128,7 +134,7 @@ class CompiledSolver:
         factor, self._values, self._sparing = self._factor, values, False
         factor.values[:] = 0
         for positions in self._positions:
-            np.add.at(factor.values, positions, values if self._symmetric else values / 2)
+            _add_up(factor.values, positions, values, 1 / len(self._positions))
         factor.values[self._blanks] = np.abs(values[:1000]).max(initial=0)
         try:
             with together(self._unknowns.comm):

@@ -3,7 +3,7 @@
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fe2._accuracy.estimate import Curve, Estimate, estimate
+from fe2._accuracy.estimate import Curve, Estimate, estimate, tolerance_for
 from fe2._accuracy.history import History
 from fe2._accuracy.replays import dealt, replay, replay_together
 from fe2._cell.cell import Cell
@@ -31,7 +31,7 @@ def solve_reduced(
 def learn_along(
     cell: Cell, strain: Floats, accuracy: float, comm: Comm, progress: bool
 ) -> tuple[StandIn, History, Estimate]:
-    strain, tolerance = strain.transpose(1, 0, 2), 0.03 * accuracy
+    strain, tolerance = strain.transpose(1, 0, 2), tolerance_for(accuracy)
     own = StandIn(cell, strain.shape[1], tolerance, comm)
     steps = np.ones(len(strain) - 1)
     curve, weight = Curve(steps, 0 * steps, 0 * steps), np.ones(strain.shape[1])

@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fe2._accuracy.audit import cautions_on
-from fe2._accuracy.estimate import Curve, Estimate, estimate, tolerable_misfit
+from fe2._accuracy.estimate import Curve, Estimate, estimate, tolerable_misfit, tolerance_for
 from fe2._accuracy.history import History, joined, outline
 from fe2._files.checkpoint import Checkpoint
 from fe2._materials.orientation import turned_like, unturned
@@ -60,9 +60,7 @@ class Refinement:
     def __init__(self, task: Task, accuracy: float, insisting: bool = False) -> None:
         self._task, self._accuracy, self._insisting = task, accuracy, insisting
         self._course = _Course()
-        # Under load control, the displacements magnify any residual.
-        slack = 0.003 if task.conditions.load.any() else 0.03
-        self._tolerance = max(1e-12, slack * accuracy)
+        self._tolerance = tolerance_for(accuracy, bool(task.conditions.load.any()))
         counts = np.bincount(
             task.region_of[task.mesh._point_elements], minlength=len(task.materials)
         )

@@ -23,24 +23,20 @@ from surrogate._types import Floats
 
 _TINY = 1e-60
 # As in the J2 law, a block left at its threshold stays shut whatever the round-off.
-_MARGIN = 1 + 1e-9
-_AJAR = 1e-30  # marks a block that opens
-_CLOSE = 1e-7  # Newton's next step would be its square
+MARGIN = 1 + 1e-9
 
 
 @inlined
-def _newton(x: float, p2: float, r2: float, law: Floats, clock: float, k: int) -> float:
+def newton(x: float, p2: float, r2: float, law: Floats, clock: float, k: int) -> float:
     """One step on level / q + h x = 1 for each line. Both approach from below."""
     u, v = 1 + law[4, k] * x, 1 + x
     pv, ru = p2 * v * v, r2 * u * u
     s2, rise = pv + ru, law[4, k] * pv * v + ru * u
     s = np.sqrt(s2)
     h, level = law[2, k], law[0, k] + law[2, k] * clock
-    a, b = level * u * v + (h * x - 1) * s, level * rise + h * s2 * s
+    first = (level * u * v + (h * x - 1) * s) / (level * rise + h * s2 * s)
     h, level = law[3, k], law[1, k] + law[3, k] * clock
-    c, d = level * u * v + (h * x - 1) * s, level * rise + h * s2 * s
-    first = a * d < c * b
-    return x - s2 * (a if first else c) / (b if first else d)
+    return x - s2 * min(first, (level * u * v + (h * x - 1) * s) / (level * rise + h * s2 * s))
 
 
 @inlined
@@ -57,21 +53,14 @@ def _others(g: Floats, cells: Floats, r2: Floats) -> None:
 def _advance(g: Floats, old: Floats, law: Floats, new: Floats, r2: Floats) -> None:
     n, blocks = g.shape
     _others(g, old, r2)
-    moving = 0
     for k in range(blocks):
-        level = min(law[0, k] + law[2, k] * old[n, k], law[1, k] + law[3, k] * old[n, k])
-        opens = law[4, k] * (g[0, k] - old[0, k]) ** 2 + r2[k] > _MARGIN * level * level
-        new[n + 1, k] = _AJAR if opens else 0.0
-        moving += opens
+        new[n + 1, k] = 0
     for _ in range(3 if g.itemsize == 4 else 5):
-        if not moving:
-            break
-        moving = 0
         for k in range(blocks):
-            p2, before = law[4, k] * (g[0, k] - old[0, k]) ** 2, new[n + 1, k]
-            x = _newton(before, p2, r2[k], law, old[n, k], k)
-            new[n + 1, k] = x if before else 0.0
-            moving += abs(new[n + 1, k] - before) > _CLOSE * (1 + before)
+            p2 = law[4, k] * (g[0, k] - old[0, k]) ** 2
+            level = min(law[0, k] + law[2, k] * old[n, k], law[1, k] + law[3, k] * old[n, k])
+            x = newton(new[n + 1, k], p2, r2[k], law, old[n, k], k)
+            new[n + 1, k] = x if p2 + r2[k] > MARGIN * level * level else 0.0
     for k in range(blocks):
         x, m = new[n + 1, k], law[4, k]
         s0, f1 = (g[0, k] - old[0, k]) / (1 + m * x), 1 / (1 + x)
@@ -84,7 +73,7 @@ def _advance(g: Floats, old: Floats, law: Floats, new: Floats, r2: Floats) -> No
 
 
 @inlined
-def _linearize(
+def linearize(
     g: Floats, new: Floats, law: Floats, r2: float, k: int
 ) -> tuple[float, float, float, float, float, float, float, bool]:
     """The forget gates f_0 and f_1, v_0, q, -dq/dx, h, dx/d(excess of q), and if line one counts.
@@ -126,7 +115,7 @@ def backward(
                     carried[j, k] += given[j, k]
                     along[k] += carried[j, k] * (now[j, k] - new[j, k])
             for k in range(blocks):
-                f0, f1, v0, q, fall, h, opening, first = _linearize(now, new, own, r2[k], k)
+                f0, f1, v0, q, fall, h, opening, first = linearize(now, new, own, r2[k], k)
                 c0, clock = carried[0, k] + given[0, k], carried[n, k] + given[n, k]
                 x, s0 = new[n + 1, k], now[0, k] - new[0, k]
                 by_excess = (c0 * v0 + f1 * along[k] + clock * (q - x * fall)) * opening
@@ -143,91 +132,3 @@ def backward(
                 for k in range(blocks):
                     kept = gate[k] * (carried[j, k] - along[k] * (now[j, k] - new[j, k]))
                     result[j, k], carried[j, k] = carried[j, k] - kept, kept
-
-
-@inlined
-def _mapped(maps: Floats, values: Floats, result: Floats) -> None:
-    """For each block, `maps` [cells, components] transposed, times its `values`."""
-    result[:] = 0
-    for j in range(maps.shape[0]):
-        for i in range(maps.shape[1]):
-            for k in range(maps.shape[2]):
-                result[i, k] += maps[j, i, k] * values[j, k]
-
-
-@inlined
-def _candidates(inner: Floats, maps: Floats, g: Floats) -> None:
-    g[:] = 0
-    for j in range(len(g)):
-        for i in range(len(inner)):
-            for k in range(g.shape[1]):
-                g[j, k] += maps[j, i, k] * inner[i]
-
-
-@kernel
-def step(inner: Floats, memory: Floats, maps: Floats, law: Floats, new: Floats) -> None:
-    """For points of one material. `maps` is G as [cell, strain component, block]."""
-    g, work = np.empty((len(maps), maps.shape[2])), np.empty(maps.shape[2])
-    for point in range(len(inner)):
-        _candidates(inner[point], maps, g)
-        _advance(g, memory[point], law, new[point], work)
-
-
-@kernel
-def slopes(
-    inner: Floats, new: Floats, maps: Floats, law: Floats, weight: Floats
-) -> tuple[Floats, Floats]:
-    """Of that step, by the strain: the sum of weight_k G_k^T c_k, and the clocks.
-
-    In a block, dc/dg = diag(i) + bend v v^T and da/dg = tick v.
-    """
-    (n, size, blocks), points = maps.shape, len(inner)
-    by_cells, by_clock = np.empty((points, size, size)), np.empty((points, size, blocks))
-    g, w, r2 = np.empty((n, blocks)), np.empty((size, blocks)), np.empty(blocks)
-    factors, others = np.empty((4, blocks)), np.zeros((size, size, blocks))
-    for j in range(1, n):
-        others += maps[j].reshape(size, 1, blocks) * maps[j]
-    for point in range(points):
-        _candidates(inner[point], maps, g)
-        after = new[point]
-        _others(g, after, r2)
-        for k in range(blocks):
-            f0, f1, v0, q, fall, h, opening, _first = _linearize(g, after, law, r2[k], k)
-            x, share = after[n + 1, k], weight[point, k]
-            bend = (1 - h * x) * opening / q
-            factors[0, k], factors[1, k] = (1 - f0) * share, (1 - f1) * share
-            factors[2, k], factors[3, k] = bend * share, x / q + (q - x * fall) * bend
-            g[0, k], r2[k] = v0, f1
-        for j in range(1, n):
-            for k in range(blocks):
-                g[j, k] = r2[k] * (g[j, k] - after[j, k])
-        _mapped(maps, g, w)
-        for i in range(size):
-            for k in range(blocks):
-                by_clock[point, i, k] = factors[3, k] * w[i, k]
-            for j in range(i + 1):
-                total = 0.0
-                for k in range(blocks):
-                    total += factors[0, k] * maps[0, i, k] * maps[0, j, k]
-                    total += factors[1, k] * others[i, j, k] + factors[2, k] * w[i, k] * w[j, k]
-                by_cells[point, i, j] = by_cells[point, j, i] = total
-    return by_cells, by_clock
-
-
-@kernel
-def add_gate_slopes(
-    new: Floats, maps: Floats, gate: Floats, change: Floats, by_cells: Floats
-) -> None:
-    """For gates 1 + tanh(z), where `change` [points, components, blocks] is dz by the strain."""
-    _, size, blocks = maps.shape
-    relief = np.empty((size, blocks))
-    for point in range(len(new)):
-        _mapped(maps, new[point], relief)
-        for i in range(size):
-            for k in range(blocks):
-                relief[i, k] *= gate[point, k] * (2 - gate[point, k])
-            for j in range(size):
-                total = 0.0
-                for k in range(blocks):
-                    total += relief[i, k] * change[point, j, k]
-                by_cells[point, i, j] += total
