@@ -33,11 +33,9 @@ CYCLE = fe2.linear_path([1, -1], 5)
 @pytest.fixture(scope="module")
 def fresh(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fresh")
-    kinds = {
-        "j2": ("j2", "paper", 40),
-        "layered": ("layered", "paper", 10),
-        "structural": ("layered", "structural", 10),
-    }
+    kinds = {"j2": ("j2", "paper", 40), "layered": ("layered", "paper", 10)}
+    kinds |= {f"j2 {paths}": ("j2", paths, 40) for paths in ("monotonic", "unloading")}
+    kinds |= {paths: ("layered", paths, 10) for paths in ("structural", "monotonic", "unloading")}
     return {
         name: surrogate.generate_dataset(family, folder / name, count=count, paths=paths, seed=987)
         for name, (family, paths, count) in kinds.items()
@@ -65,7 +63,11 @@ def model(request, fresh):
     ("name", "data", "allowed"),
     [
         ("paper-j2", "j2", 0.02),
+        ("paper-j2", "j2 monotonic", 0.02),
+        ("paper-j2", "j2 unloading", 0.02),
         ("paper-layered", "layered", 0.01),
+        ("paper-layered", "monotonic", 0.01),
+        ("paper-layered", "unloading", 0.01),
         ("layered-lstm", "layered", 0.01),
         ("layered-lstm", "structural", 0.01),
     ],

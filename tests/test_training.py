@@ -121,6 +121,8 @@ def test_a_wider_network_starts_where_the_narrow_one_ended(data):
     narrow = surrogate.train(data, units=4, epochs=2)
     wide = surrogate.train(data, units=9, epochs=1, learning_rate=1e-12, start_from=narrow)
     assert error(wide._predict(data), narrow._predict(data)) < 1e-6
+    tuned = surrogate.train(data[:2], units=4, epochs=1, start_from=narrow)
+    assert min(np.subtract(*(m.about["range"]["strain"] for m in (tuned, narrow)))) >= 0
 
 
 @pytest.mark.parametrize("family", ["j2", "layered"])

@@ -109,6 +109,8 @@ def train(
     if checkpoint and checkpoint.exists():
         trainer.resume(checkpoint, about, overwrite)
     result = trainer.run(checkpoint, about, progress)
+    if earlier is not None and earlier.about["material"] == about["material"]:
+        about["range"] = _covering(about["range"], earlier.about["range"])
     model = Model(
         as_arrays(module.state_dict()), about | {"result": result, "versions": versions()}
     )
@@ -152,6 +154,14 @@ def _describe(sets: list[Dataset], training: Batch) -> dict[str, Any]:
         "data": [part.about | {"samples": len(part)} for part in sets],
         "data_sha256": content.hexdigest(),
         "seen": sorted({name for part in sets for name in sample_hashes(part)}),
+    }
+
+
+def _covering(*ranges: dict[str, Any]) -> dict[str, Any]:
+    limits = zip(*(own["descriptors"] for own in ranges), strict=True)
+    return {
+        "strain": np.max([own["strain"] for own in ranges], axis=0).tolist(),
+        "descriptors": [[float(np.min(own)), float(np.max(own))] for own in limits],
     }
 
 
