@@ -108,8 +108,11 @@ class StructureDriver:
 
     def at_watched(self, values: Floats) -> Floats:
         """On every rank, from each one's values at its points."""
+        own = values.take(self._watched_places, axis=0)
+        if self._comm.size == 1:
+            return own
         found = np.zeros((len(self.watched), self._size))
-        found[self._watched_here] = values[self._watched_places]
+        found[self._watched_here] = own
         return summed(self._comm, found)
 
     def advance(self, factor: Floats) -> None:
@@ -149,21 +152,22 @@ class StructureDriver:
             max(last.peak_force, self._norm(self._forces)),
             [*last.watched_strain, self.at_watched(self._strain)],
             [*last.watched_stress, self.at_watched(self._stress)],
-            [*last.answers, self._answer(x, change)],
+            [*last.answers, self._answer(change)],
         )
         for region in self.regions:
             region.points.commit()
             region.rebalance()
 
-    def _answer(self, x: Floats, change: Floats) -> Floats:
+    def _answer(self, change: Floats) -> Floats:
         size, owned = np.linalg.norm(change), self.share.owned
         rate = change / (size or 1)
-        held = np.vdot(self._forces - self._load, self.loads.displacement(rate)[owned])
-        loaded = np.vdot(self.loads.load(rate), self._displacement(x, self._factor)[owned])
+        held = np.vdot(self._forces - self._load, self.loads.displacement(rate).take(owned, 0))
+        loaded = np.vdot(self.loads.load(rate), self._moves.take(owned, 0))
         return np.abs([size, *summed(self._comm, np.array([held, loaded]))])
 
     def evaluate(self, x: Floats) -> Residual:
-        self._strain = self._strain_of(x, self._factor)
+        self._moves = self._displacement(x, self._factor)
+        self._strain = self._assembler.strain(self._moves)
         strains = [region.link.fetch(self._strain) for region in self.regions]
         with together(self._comm):
             if not all(np.abs(own).max(initial=0) < self._most_strain for own in strains):
@@ -234,7 +238,8 @@ class StructureDriver:
         return float(np.sqrt(after / before)) if before else 1.0
 
     def cell_factorizations(self) -> int:
-        return self._comm.allreduce(sum(region.points.factorizations for region in self.regions))
+        own = sum(region.points.factorizations for region in self.regions)
+        return int(summed(self._comm, np.array([own], float))[0])
 
     def _norm(self, values: Floats) -> float:
         return float(self.dot(values.ravel(), values.ravel())) ** 0.5

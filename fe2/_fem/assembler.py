@@ -69,7 +69,7 @@ class Assembler:
         elif (small and plain) or has_own_options():
             self._solver = create_solver(self._pattern(), self._known, symmetric)
         else:
-            self._solver = CompiledSolver(self._pattern, self._known, mesh.dimension, symmetric)
+            self._solver = CompiledSolver(self._pattern, self._known, mesh.points, symmetric)
 
     def _number(self, spreading: csr_array) -> None:
         """An unknown is owned by the lowest rank whose nodes move with it."""
@@ -88,8 +88,11 @@ class Assembler:
         ].T.tocsr()
         homes, equal = np.full(spreading.shape[1], spreading.shape[0]), entries.data == 1
         np.minimum.at(homes, entries.col[equal], entries.row[equal].astype(np.int64))
-        link, shared = owners.link(ids, share.team), (lowest < highest)[ids]
-        self._known = Unknowns(self.size, owners.number[ids], homes[ids], shared, link, share.team)
+        common, team = np.flatnonzero(lowest < highest), share.team
+        shared = np.isin(ids, common)
+        among = Owners(lowest[common], share.comm).link(np.searchsorted(common, ids[shared]), team)
+        links = owners.link(ids, team), among
+        self._known = Unknowns(self.size, owners.number[ids], homes[ids], shared, *links, team)
 
     def _create_forms(self, stored: bool) -> None:
         part = self._share.part

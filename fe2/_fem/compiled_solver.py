@@ -8,7 +8,8 @@ from scipy.sparse import coo_array, csr_array
 
 from fe2._fem import cholesky, substitution
 from fe2._fem.frontal import FrontalFactor
-from fe2._fem.linear import DirectSolver, Pattern, Unknowns, create_solver
+from fe2._fem.interface import Interface
+from fe2._fem.linear import Pattern, Unknowns, create_solver
 from fe2._fem.symbolic import Layout, analyse, block_position, minimum_degree, row_length
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.compiling import kernel
@@ -35,7 +36,7 @@ class _TileFactor:
         self._diagonal = self.positions(real, real)
 
     def positions(self, rows: Indices, columns: Indices) -> Indices:
-        return _tile_positions(self._layout, rows, columns)
+        return _tile_positions(self._layout, columns, rows)  # it keeps the upper triangle
 
     def factorize(self) -> None:
         floor = _PIVOT_FLOOR * np.abs(self.values[self._diagonal]).max()
@@ -61,42 +62,13 @@ def _tile_positions(layout: Layout, rows: Indices, columns: Indices) -> Indices:
 
 
 @kernel
-def _add_up(target: Floats, positions: Indices, values: Floats, share: float) -> None:
+def _add_halves(target: Floats, positions: Indices, values: Floats) -> None:
     for at in range(len(values)):
-        target[np.uint64(positions[at])] += share * values[at]
-
-
-class _Interface:
-    """The unknowns that ranks share. Their matrix is the sum of all ranks' complements."""
-
-    def __init__(self, unknowns: Unknowns, places: Indices) -> None:
-        """`places` are the shared unknowns' rows in this rank's complement."""
-        self._link, self._shared, self._places = unknowns.link, unknowns.shared, places
-        self._owned, comm = unknowns.shared[: unknowns.owned], unknowns.comm
-        size = int(self._owned.sum())
-        number = self._from_owners(comm.scan(size) - size + np.arange(size)).astype(np.int64)
-        i, j = np.nonzero(number[:, None] <= number)  # MUMPS reads only the upper triangle
-        self._entries = np.minimum(places[i], places[j]), np.maximum(places[i], places[j])
-        self._solver = DirectSolver(size, number[i], number[j], True, comm)
-
-    def _from_owners(self, values: Any) -> Floats:
-        own = np.zeros(len(self._owned))
-        own[self._owned] = values
-        return self._link.fetch(own)[self._shared]
-
-    def factorize(self, complement: Floats) -> None:
-        self._solver.factorize(complement[self._entries])
-
-    def solve(self, load: Floats) -> Floats:
-        touched, solution = np.zeros(len(self._shared)), np.zeros(len(load))
-        touched[self._shared] = load[self._places]
-        found = self._solver.solve(self._link.total(touched)[self._owned])
-        solution[self._places] = self._from_owners(found)
-        return solution
+        target[np.uint64(positions[at])] += values[at] / 2
 
 
 class CompiledSolver:
-    """Each rank eliminates the unknowns that it has to itself, and MUMPS solves for the rest.
+    """Each rank eliminates the unknowns that it has to itself, and an `Interface` has the rest.
 
     The factors work on whole nodes of `d` values, so held components stay in, with a one on the
     diagonal. Of a matrix that is not symmetric, the symmetric part is factorised and the solution
@@ -104,10 +76,11 @@ class CompiledSolver:
     """
 
     def __init__(
-        self, pattern: Callable[[], Pattern], unknowns: Unknowns, d: int, symmetric: bool
+        self, pattern: Callable[[], Pattern], unknowns: Unknowns, points: Floats, symmetric: bool
     ) -> None:
         self._pattern, self._unknowns, self._symmetric = pattern, unknowns, symmetric
         (rows, columns), homes, comm = pattern(), unknowns.homes, unknowns.comm
+        d = points.shape[1]
         key = homes // d + unknowns.shared * (1 + homes.max(initial=0))  # shared nodes come last
         nodes, node = np.unique(key, return_inverse=True)
         kept = len(np.unique(node[unknowns.shared]))
@@ -116,16 +89,16 @@ class CompiledSolver:
         factor: Any = _TileFactor(graph) if tiled else FrontalFactor(graph, d, kept)
         self._factor, self._slots = factor, d * factor.slot[node] + homes % d
         slot = np.append(self._slots, -1).astype(np.int32)
-        orders = [(rows, columns)] if symmetric else [(rows, columns), (columns, rows)]
-        self._positions = [factor.positions(slot[i], slot[j]) for i, j in orders]
+        rows, columns = slot[rows], slot[columns]
+        self._positions = factor.positions(np.maximum(rows, columns), np.minimum(rows, columns))
         blank = np.setdiff1d(d * factor.slot[:, None] + np.arange(d), self._slots)
-        self._blanks = factor.positions(blank, blank)
+        self._diagonal, self._blanks = (factor.positions(own, own) for own in (self._slots, blank))
         self._interface = None
         if comm.allreduce(kept):
             places = self._slots[unknowns.shared] - (factor.size - d * kept)
-            self._interface = _Interface(unknowns, places)
+            self._interface = Interface(unknowns, places, d * kept, points)
         if not symmetric:
-            held = [np.where(own < 0, len(homes), own) for own in (rows, columns)]
+            held = [np.where(own < 0, len(homes), own) for own in pattern()]
             self._matrix = coo_array((np.zeros(len(rows)), held), shape=(len(homes) + 1,) * 2)
         self._spare: Any = None
         self._dot, self._sparing = dot_over(comm), False
@@ -133,8 +106,8 @@ class CompiledSolver:
     def factorize(self, values: Floats) -> None:
         factor, self._values, self._sparing = self._factor, values, False
         factor.values[:] = 0
-        for positions in self._positions:
-            _add_up(factor.values, positions, values, 1 / len(self._positions))
+        _add_halves(factor.values, self._positions, values)  # of an entry and of its mirror image
+        factor.values[self._diagonal] *= 2
         factor.values[self._blanks] = np.abs(values[:1000]).max(initial=0)
         try:
             with together(self._unknowns.comm):
@@ -150,20 +123,23 @@ class CompiledSolver:
         self._spare.factorize(self._values)
 
     def solve(self, load: Floats, tolerance: float = 0.0) -> Floats:
-        if self._sparing:
-            return self._spare.solve(load)
-        x = self._substitute(load)
-        if self._symmetric:
-            return x
+        if not self._sparing:
+            try:
+                return self._substitute(load) if self._symmetric else self._refined(load)
+            except ConvergenceError:
+                self._hand_over()
+        return self._spare.solve(load)
+
+    def _refined(self, load: Floats) -> Floats:
         link, self._matrix.data = self._unknowns.link, self._values
-        first = last = self._dot(load, load)
+        x, first = self._substitute(load), self._dot(load, load)
+        last = first
         while True:
             left = load - link.total((self._matrix @ np.append(link.fetch(x), 0))[:-1])
             if (square := self._dot(left, left)) <= _REFINED**2 * first:
                 return x
             if not square < _SLOWEST**2 * last:
-                self._hand_over()
-                return self._spare.solve(load)
+                raise ConvergenceError("the matrix is too far from symmetric")
             x, last = x + self._substitute(left), square
 
     def _substitute(self, load: Floats) -> Floats:

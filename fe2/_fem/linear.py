@@ -27,6 +27,7 @@ class Unknowns(NamedTuple):
     homes: Indices  # the first of the whole mesh's nodal values that equals it
     shared: Mask  # with other ranks
     link: Link
+    shared_link: Link  # of those alone
     comm: Comm
 
 

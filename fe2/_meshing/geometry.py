@@ -79,10 +79,10 @@ def side_integrals(points: Floats, sides: Indices) -> tuple[Floats, Floats]:
     return np.linalg.norm(normal, axis=0) @ values, (normal @ values).transpose(1, 2, 0)
 
 
-def rigid_motions(points: Floats) -> Floats:
+def rigid_motions(points: Floats, nodes: Indices | slice = slice(None)) -> Floats:
     """The translations, then the rotations, all of like size: [motions, nodes, dimension]."""
     dimension = points.shape[1]
-    arm = (points - points.mean(axis=0)) / np.ptp(points, axis=0).max()
+    arm = (points[nodes] - points.mean(axis=0)) / np.ptp(points, axis=0).max()
     motions = [np.broadcast_to(along, arm.shape) for along in np.eye(dimension)]
     for i, j in combinations(range(dimension), 2):
         motions.append(np.zeros(arm.shape))

@@ -73,7 +73,7 @@ def _advance(g: Floats, old: Floats, law: Floats, new: Floats, r2: Floats) -> No
 
 
 @inlined
-def linearize(
+def _linearize(
     g: Floats, new: Floats, law: Floats, r2: float, k: int
 ) -> tuple[float, float, float, float, float, float, float, bool]:
     """The forget gates f_0 and f_1, v_0, q, -dq/dx, h, dx/d(excess of q), and if line one counts.
@@ -115,7 +115,7 @@ def backward(
                     carried[j, k] += given[j, k]
                     along[k] += carried[j, k] * (now[j, k] - new[j, k])
             for k in range(blocks):
-                f0, f1, v0, q, fall, h, opening, first = linearize(now, new, own, r2[k], k)
+                f0, f1, v0, q, fall, h, opening, first = _linearize(now, new, own, r2[k], k)
                 c0, clock = carried[0, k] + given[0, k], carried[n, k] + given[n, k]
                 x, s0 = new[n + 1, k], now[0, k] - new[0, k]
                 by_excess = (c0 * v0 + f1 * along[k] + clock * (q - x * fall)) * opening

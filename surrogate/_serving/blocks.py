@@ -50,7 +50,8 @@ class BlockStepper(Stepper):
         law = np.exp(scalars := scalars.reshape(5, blocks))
         law[:2] *= np.sqrt((maps**2).sum(axis=(0, 1)))
         law[4] = 0.6 * np.exp(np.tanh(scalars[4]))
-        self._blocks = Blocks(maps, law, *self._gate_layers(weights, blocks))
+        counters = (0,) * len(maps), (0,) * size
+        self._blocks = Blocks(maps, law, *self._gate_layers(weights, blocks), counters)
         self._root = np.linalg.cholesky(stiffness).T / weights["energy_scale"]
         if options["learns_stiffness"]:
             self._root = expm(0.1 * weights["stiffness_change"]) @ self._root
@@ -72,7 +73,7 @@ class BlockStepper(Stepper):
         return Step(stress @ self._back, new, lambda: (flat @ self._outward).reshape(slope.shape))
 
     def routine(self, stress_unit: float) -> Routine:
-        maps, law, first, first_bias, second, second_bias = self._blocks
+        maps, law, first, first_bias, second, second_bias, _ = self._blocks
         if not len(first_bias):  # Fortran's data cannot be empty
             first = second = np.zeros((len(first), 1))
             first_bias = np.zeros(1)
