@@ -31,8 +31,8 @@ def peak_megabytes() -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e6
 
 
-def on_ranks(ranks: int, script: str, *arguments: object) -> Any:
+def on_ranks(ranks: int, script: str, *arguments: object, **variables: str) -> Any:
     """Run a script afresh under MPI, and return the JSON on its last line."""
     command = ["mpirun", "-n", str(ranks), sys.executable, script, *map(str, arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[-1])
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | variables)
+    return json.loads(done.stdout.splitlines()[-1])

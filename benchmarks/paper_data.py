@@ -43,7 +43,8 @@ for _ in range(count):
         )
     )
 about = recipe.describe() | {"paths": "paper, monotonic and unloading", "failures": {}}
-data = surrogate.Dataset(*map(np.concatenate, zip(*parts, strict=True)), about)
+strain, stress, length, descriptors, stiffness = map(np.concatenate, zip(*parts, strict=True))
+data = surrogate.Dataset(strain, stress, length, descriptors, stiffness, about)
 if family == "layered":
     stress = surrogate.load_model("layered-lstm")._predict(data)
     data = replace(data, stress=stress, about=about | {"solved_by": "layered-lstm"})

@@ -7,7 +7,6 @@ import subprocess
 
 import pytest
 from helpers import (
-    CASES,
     ROOT,
     answer_on,
     edited_case,
@@ -78,7 +77,10 @@ def test_a_missing_compiler_and_a_deleted_cache(tmp_path):
         "from fe2._runtime.compiling import cache_folder; shutil.rmtree(cache_folder()); main()"
     )
     bare = os.environ | {"CC": "no-such-compiler", "FE2_CACHE": str(tmp_path / "cache")}
-    done = run_python("-c", code, "run", CASES / "plate_j2.toml", cwd=tmp_path, env=bare)
+    case = edited_case(
+        tmp_path, "peric", ('type = "cell"', 'type = "cell"\nbackend = "distributed"')
+    )
+    done = run_python("-c", code, "point", case, cwd=tmp_path, env=bare)
     assert done.returncode == 2 and done.stderr.count("\n") == 1 and "C compiler" in done.stderr
 
 

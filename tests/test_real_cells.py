@@ -173,3 +173,9 @@ def test_properties_of_a_laminate_from_a_case_and_on_two_ranks(cli, refused, tmp
     cell = load_material("c.toml", None, comm)[0]
     answer = fe2.find_properties(cell, output="out", overwrite=True)"""
     assert answer_on(2, "    " + code)["yield_stress"] == pytest.approx(found["yield_stress"])
+
+
+def test_a_count_that_packs_badly_still_reaches_the_largest_fraction():
+    mesh = fe2.fibre_mesh(fraction=0.65, count=7)
+    inside = np.isin(mesh._point_elements, mesh.regions["fibre"])
+    assert mesh._weights[inside].sum() == pytest.approx(0.65)

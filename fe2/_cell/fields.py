@@ -1,6 +1,6 @@
 """A cell's local fields."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +56,7 @@ def gather_fields(
     displacement: Floats,
     strain: Floats,
     stress: Floats,
-    pieces: list[tuple[Indices, State]],
+    pieces: Sequence[tuple[Indices, State]],
 ) -> DetailedFields:
     """`pieces` are points with their `point_values`."""
     names = sorted({name for _, piece in pieces for name in piece})

@@ -144,8 +144,10 @@ def export(
     from fe2._files.swapping import swapped
     from fe2._runs.case import load_material
     from fe2._runtime.mpi import on_root
+    from fe2._runtime.storage import require_new
 
     real = load_material(case, region, fe2.world())[0]
+    on_root(fe2.world(), lambda: require_new(output, overwrite))
     source = f"It comes from {case.name}{f' and {Path(surrogate).name}' if surrogate else ''}."
 
     def write() -> int:

@@ -108,7 +108,7 @@ class GatheredSolver:
 
     def solve(self, load: Floats, tolerance: float = 0.0) -> Floats:
         whole, own = self._gather(load, self._sizes), np.empty(len(load))
-        self._comm.Scatterv(self._solver and (self._solver.solve(whole), self._sizes), own)
+        self._comm.Scatterv((self._solver.solve(whole), self._sizes) if self._solver else None, own)
         return own
 
 

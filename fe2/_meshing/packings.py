@@ -137,9 +137,8 @@ def _lattice(arrangement: str, count: int, d: int) -> Floats:
 
 def _scattered(rng: np.random.Generator, count: int, radius: float, d: int) -> Floats:
     """Random centres, pushed apart until none is too close. Dropping them in one by one would jam
-    at about half the area."""
-    least = 2 * radius * (1 + _GAP[d])
-    for _ in range(20):
+    at about half the area. Some small counts only fit with half the gap."""
+    for least in 2 * radius * (1 + _GAP[d] * np.repeat([1, 0.5], 20)):
         centres = rng.random((count, d))
         for _ in range(1000):
             apart = (centres[:, None] - centres + 0.5) % 1 - 0.5

@@ -39,7 +39,7 @@ class Owners:
             return values
         whole = np.empty((len(self.number), *values.shape[1:]))
         counts = np.diff(self._starts) * int(np.prod(values.shape[1:]))
-        self._comm.Allgatherv(np.ascontiguousarray(values), (whole, counts))
+        self._comm.Allgatherv(np.ascontiguousarray(values), (whole, counts.tolist()))
         return whole[self.number]
 
 

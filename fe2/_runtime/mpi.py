@@ -99,7 +99,7 @@ def summed(comm: Comm, values: Floats) -> Floats:
 def dot_over(comm: Comm) -> Callable[[Floats, Floats], float]:
     """The inner product of vectors of which each rank has a part."""
     if comm.size == 1:
-        return np.ndarray.dot  # type: ignore[return-value]
+        return np.ndarray.dot
     return lambda a, b: float(summed(comm, np.array([a.dot(b)]))[0])
 
 

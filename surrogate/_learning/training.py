@@ -25,7 +25,7 @@ from fe2.plugins import (
 from surrogate._data.dataset import Dataset, load_dataset, sample_hashes
 from surrogate._learning.batches import as_batch, mirrored, shuffled_batches
 from surrogate._networks.base import Batch, Network
-from surrogate._networks.catalogue import create_network, restore_network
+from surrogate._networks.catalogue import create_network
 from surrogate._serving.model import Model, load_model
 from surrogate._torch import as_arrays, as_tensors, own_defaults, torch
 from surrogate._types import Arrays, PathLike
@@ -157,7 +157,7 @@ def _describe(sets: list[Dataset], training: Batch) -> dict[str, Any]:
     }
 
 
-def _covering(*ranges: dict[str, Any]) -> dict[str, Any]:
+def _covering(*ranges: Any) -> dict[str, Any]:
     limits = zip(*(own["descriptors"] for own in ranges), strict=True)
     return {
         "strain": np.max([own["strain"] for own in ranges], axis=0).tolist(),
@@ -169,7 +169,7 @@ def _start_from(module: Network, name: str, earlier: Model) -> None:
     try:
         if earlier.about["network"] != name:
             raise RuntimeError(f"it is a '{earlier.about['network']}' network")
-        module.start_from(restore_network(earlier.about, earlier._weights))
+        module.start_from(earlier._module())
     except RuntimeError as error:
         raise InputError(f"cannot start from {earlier._name}: {error}") from None
 

@@ -36,10 +36,10 @@ class Blocks(NamedTuple):
 @inlined
 def _tanh(x: float) -> float:
     """To 1e-14, by squaring a series for exp. The library's has no SIMD, and is 4 times slower."""
-    y, grown = min(max(x, -20.0), 20.0) / 64, 0.0
-    for power in range(14, 0, -1):
+    y, grown = min(max(x, -20.0), 20.0) / 128, 0.0
+    for power in range(10, 0, -1):
         grown = (1 + grown) * (y * (1 / power))
-    for _ in range(7):
+    for _ in range(8):
         grown *= 2 + grown
     return grown / (2 + grown)
 

@@ -16,6 +16,7 @@ from surrogate._types import Arrays, Floats, PathLike
 
 if TYPE_CHECKING:
     from surrogate._data.dataset import Dataset
+    from surrogate._networks.base import Network
 
 _STEPPERS: dict[str, type[PaperStepper | BlockStepper]] = {
     "paper": PaperStepper,
@@ -64,10 +65,14 @@ class Model:
 
     def _predict(self, data: "Dataset") -> Floats:
         """Whole paths of many materials at once, which takes PyTorch."""
-        from surrogate._networks.catalogue import predict, restore_network
+        from surrogate._networks.catalogue import predict
 
-        network = restore_network(self.about, self._weights)
-        return predict(network, data.strain, data.descriptors, data.elastic_stiffness)
+        return predict(self._module(), data.strain, data.descriptors, data.elastic_stiffness)
+
+    def _module(self) -> "Network":
+        from surrogate._networks.catalogue import restore_network
+
+        return restore_network(self.about, self._weights)
 
 
 def load_model(model: "PathLike | Model") -> Model:
