@@ -70,7 +70,7 @@ def test_readme(clone):
     assert 0 < reaction_error(network, reduced) < sum(estimates)
 
 
-@pytest.mark.parametrize("page", ["tutorial", "api", "architecture"])
+@pytest.mark.parametrize("page", ["tutorial", "api", "architecture", "own_solver"])
 def test_manual(clone, page):
     outputs = run_blocks(f"docs/{page}.md", clone)
     assert len(outputs) == (ROOT / f"docs/{page}.md").read_text().count("```text") > 0
@@ -91,10 +91,8 @@ def test_own_network_demo(clone):
 
 @pytest.mark.parametrize(("part", "allowed"), [(2, 2.0), (3, 1.0)])
 def test_paper_demos(clone, part, allowed):
-    errors = [
-        numbers(line)[-1] for line in demo(f"paper_part{part}").splitlines() if "random" in line
-    ]
-    assert len(errors) == 3 and 0 < sum(errors) / 3 < allowed
+    errors = [numbers(line)[-1] for line in demo(f"paper_part{part}").splitlines() if "%" in line]
+    assert len(errors) == 9 and 0 < max(errors) < allowed
     assert len(list((clone / f"results/paper_part{part}").glob("*.png"))) == 4
 
 
