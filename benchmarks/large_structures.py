@@ -2,7 +2,7 @@
 
 memory    a plate of 420,000 unknowns from the command line, on 1 and 8 ranks
 speed     the same on 1 and 2 ranks
-bytes     what a rank sends in an iteration, with 26,000 unknowns on each of 2 to 16 ranks
+bytes     what a rank sends in an iteration, with 26,000 unknowns on each of 2 to 32 ranks
 solid     a bracket of 200,000 points with a stored reduced cell, on 2 ranks
 """
 
@@ -96,7 +96,7 @@ def plates(folder: Path, rounds: list[int]) -> None:
 
 
 def count_bytes(folder: Path) -> None:
-    for ranks in (2, 4, 8, 16):
+    for ranks in (2, 4, 8, 16, 32):
         run = on_ranks(ranks, __file__, "traffic", plate_case(folder, 26_000 * ranks), **OVER_TCP)
         print(
             f"{ranks:2} ranks, {run['points']:6} points: {np.mean(run['bytes']) / 1e3:.0f} kB a "

@@ -3,7 +3,8 @@
     python benchmarks/paper_data.py j2|layered MATERIALS SEED FILE
 
 J2 is solved by its law. A layered cell gives only its elastic stiffness, and `layered-lstm` then
-answers for it, since the true cells would take hours.
+answers for it, since the true cells would take hours. Every third cell is drawn lopsided, as those
+with one thick layer are too rare to be learned otherwise.
 """
 
 import sys
@@ -13,6 +14,7 @@ import numpy as np
 
 import surrogate
 from fe2 import Material
+from surrogate._data.families import create_member, sample_descriptors
 from surrogate._data.generation import Recipe
 from surrogate._data.paths import paper_path
 from surrogate._types import Floats
@@ -30,8 +32,9 @@ def by_law(law: Material, paths: Floats) -> Floats:
 family, count, seed = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 recipe, rng = Recipe(family, "paper", seed, 0.0, None, 1e-4), np.random.default_rng(seed)
 parts = []
-for _ in range(count):
-    material, descriptors = recipe.material(rng)
+for index in range(count):
+    descriptors = sample_descriptors(family, rng, evenness=1 if index % 3 else 0.35)
+    material = create_member(family, descriptors)
     paths = np.array([paper_path(rng, kind) for kind in KINDS])
     parts.append(
         (

@@ -7,12 +7,15 @@ A vector is in the rows of this rank's complement, and equal on the ranks that s
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.sparse import coo_array, eye_array
+from scipy.sparse.linalg import splu
 
 from fe2._fem.linear import Unknowns
 from fe2._meshing.geometry import rigid_motions
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import ConvergenceError
-from fe2._runtime.mpi import summed, together
+from fe2._runtime.exchange import Owners
+from fe2._runtime.mpi import Comm, summed, together
 
 _TOLERANCE, _MOST_ITERATIONS = 1e-11, 400
 # Shares of the diagonal that hold a part with no supports, and motions that are not independent.
@@ -33,10 +36,10 @@ class Interface:
         rigid = rigid_motions(points, nodes)
         motions = np.zeros((size, 1, count := len(rigid)))
         motions[places, 0] = rigid[:, np.arange(len(nodes)), axes].T
-        self._columns = (count * near[:, None] + np.arange(count)).ravel()
+        columns = (count * near[:, None] + np.arange(count)).ravel()
         shares = self._weight[:, None] * sharers[:, near]
-        self._motions = (shares[..., None] * motions).reshape(size, len(self._columns))
-        self._coarse_size = count * self._comm.size
+        self._motions = (shares[..., None] * motions).reshape(size, len(columns))
+        self._coarse = _CoarseProblem(columns, count * self._comm.size, self._comm)
 
     def _total(self, own: Floats) -> Floats:
         total = np.zeros_like(own)
@@ -48,12 +51,9 @@ class Interface:
         for row in range(len(upper)):
             upper[row, :row] = upper[:row, row]
         self._matrix, self._forces, self._own = upper, upper @ self._motions, None
-        coarse = np.zeros((self._coarse_size,) * 2)
-        coarse[np.ix_(self._columns, self._columns)] = self._motions.T @ self._forces
-        summed(self._comm, coarse)
         with together(self._comm):
-            self._own = _shifted_factor(upper, _OWN_SHIFT)
-            self._coarse = _shifted_factor(coarse, _COARSE_SHIFT)
+            self._own = _shifted_factor(upper)
+        self._coarse.factorize(self._motions.T @ self._forces)
 
     def solve(self, own_load: Floats) -> Floats:
         load = self._total(own_load)
@@ -75,18 +75,41 @@ class Interface:
 
     def _balanced(self, x: Floats, load: Floats) -> Floats:
         """With the rigid motions added that leave no part with a net force or moment."""
-        net = np.zeros(self._coarse_size)
-        net[self._columns] = (self._weight * load) @ self._motions - x @ self._forces
-        amplitudes = cho_solve(self._coarse, summed(self._comm, net), check_finite=False)
-        return x + self._motions @ amplitudes[self._columns]
+        net = (self._weight * load) @ self._motions - x @ self._forces
+        return x + self._motions @ self._coarse.solve(net)
 
     def _dot(self, a: Floats, b: Floats) -> float:
         return float(summed(self._comm, np.array([(self._weight * a) @ b]))[0])
 
 
-def _shifted_factor(matrix: Floats, share: float) -> tuple[Floats, bool]:
+class _CoarseProblem:
+    """All ranks' rigid motions, as a sparse matrix on rank 0. Each rank knows its `columns`: its
+    own motions and its neighbours'."""
+
+    def __init__(self, columns: Indices, size: int, comm: Comm) -> None:
+        self._comm, self._size = comm, size
+        self._link = Owners(np.zeros(size, int), comm).link(columns)
+        self._pattern = comm.gather(np.reshape(np.meshgrid(columns, columns), (2, -1)))
+
+    def factorize(self, block: Floats) -> None:
+        blocks = self._comm.gather(block.ravel())
+        with together(self._comm):
+            if blocks and self._pattern:
+                matrix = coo_array((np.hstack(blocks), np.hstack(self._pattern)), (self._size,) * 2)
+                shift = _COARSE_SHIFT * matrix.diagonal().max() * eye_array(self._size)
+                try:
+                    self._factor = splu((matrix + shift).tocsc())
+                except RuntimeError:
+                    raise ConvergenceError("the tangent stiffness is singular") from None
+
+    def solve(self, load: Floats) -> Floats:
+        total = self._link.total(load)
+        return self._link.fetch(total if self._comm.rank else self._factor.solve(total))
+
+
+def _shifted_factor(matrix: Floats) -> tuple[Floats, bool]:
     shifted, diagonal = matrix.copy().T, matrix.diagonal()
-    np.fill_diagonal(shifted, diagonal + share * diagonal.max(initial=0))
+    np.fill_diagonal(shifted, diagonal + _OWN_SHIFT * diagonal.max(initial=0))
     try:
         return cho_factor(shifted, overwrite_a=True, check_finite=False)
     except LinAlgError:

@@ -21,11 +21,11 @@ DESCRIPTORS = {
 _THINNEST_LAYER = 0.05
 
 
-def sample_descriptors(family: str, rng: np.random.Generator) -> Floats:
+def sample_descriptors(family: str, rng: np.random.Generator, evenness: float = 1.0) -> Floats:
     if family == "j2":
         return rng.uniform([200, 20, 20, 0.2], [400, 40, 40, 0.4])
-    # Uniform over all stacks of seven layers of at least the least thickness.
-    layers = _THINNEST_LAYER + (1 - 7 * _THINNEST_LAYER) * rng.dirichlet(np.ones(7))
+    # At an evenness of 1, uniform over all stacks of seven layers of at least the least thickness.
+    layers = _THINNEST_LAYER + (1 - 7 * _THINNEST_LAYER) * rng.dirichlet(np.full(7, evenness))
     return layered_descriptors(np.cumsum(layers)[0:6:2], layers[1::2])
 
 
