@@ -33,9 +33,10 @@ CYCLE = fe2.linear_path([1, -1], 5)
 @pytest.fixture(scope="module")
 def fresh(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fresh")
-    kinds = {"j2": ("j2", "paper", 40), "layered": ("layered", "paper", 10)}
-    kinds |= {f"j2 {paths}": ("j2", paths, 40) for paths in ("monotonic", "unloading")}
-    kinds |= {paths: ("layered", paths, 10) for paths in ("structural", "monotonic", "unloading")}
+    kinds = {"j2": ("j2", "paper", 40), "layered": ("layered", "paper", 40)}
+    kinds["structural"] = "layered", "structural", 10
+    for paths in ("monotonic", "unloading"):
+        kinds |= {f"j2 {paths}": ("j2", paths, 40), paths: ("layered", paths, 40)}
     return {
         name: surrogate.generate_dataset(family, folder / name, count=count, paths=paths, seed=987)
         for name, (family, paths, count) in kinds.items()
