@@ -52,6 +52,22 @@ def test_a_users_process_stays_as_it_was(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.parametrize(
+    ("megabytes", "given", "expected"),
+    [(64, None, "^posix"), (64, "all", "all"), (1000, None, "None")],
+)
+def test_ucx_keeps_out_of_a_containers_shared_memory_unless_told(megabytes, given, expected):
+    script = f"""
+import os, shutil, types
+shutil.disk_usage = lambda path: types.SimpleNamespace(total={megabytes}e6)
+import fe2._runtime.mpi
+print(os.environ.get("UCX_TLS"))
+"""
+    env = {name: value for name, value in os.environ.items() if name != "UCX_TLS"}
+    done = run_python("-c", script, env=env | ({"UCX_TLS": given} if given else {}))
+    assert done.stdout.split() == [expected], done.stderr
+
+
 def test_studies_do_not_run_out_of_communicators_or_keep_dropped_factors():
     stiffness, growth = answer_on(
         2,

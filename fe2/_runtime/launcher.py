@@ -2,6 +2,8 @@
 
 import os
 import re
+import shutil
+from pathlib import Path
 
 _SIZE_VARIABLES = (
     "OMPI_COMM_WORLD_SIZE",
@@ -33,6 +35,11 @@ def launched_size() -> int:
 
 def launched_rank() -> int:
     return _first_number(_RANK_VARIABLES, 0)
+
+
+def has_little_shared_memory() -> bool:
+    """As in a container, where /dev/shm has 64 MB."""
+    return Path("/dev/shm").is_dir() and shutil.disk_usage("/dev/shm").total < 256e6
 
 
 def cores_per_rank() -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError, InputError
-from fe2._runtime.launcher import cores_per_rank, launched_size
+from fe2._runtime.launcher import cores_per_rank, has_little_shared_memory, launched_size
 
 if not all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py", "basix", "dolfinx")):
     raise ModuleNotFoundError(
@@ -28,6 +28,10 @@ if launched_size() > 1 and cores_per_rank() < 1:
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
     with suppress(OSError):  # the throttle's naps are so short that waking up takes the cores
         Path("/proc/self/timerslack_ns").write_text("300000")
+
+if has_little_shared_memory():
+    # UCX takes 4 MB a rank there, and crashes when it is full. It can use System V's instead.
+    os.environ.setdefault("UCX_TLS", "^posix")
 
 from mpi4py import MPI
 
