@@ -5,11 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.sparse import csr_array
 
-from fe2._cell.system import SOLID_PATIENCE, Part, by_kind, free_nodes_of_elements, linear_stresses
+from fe2._cell.system import (
+    SOLID_PATIENCE,
+    Part,
+    free_nodes_of_elements,
+    linear_stresses,
+    responses,
+)
 from fe2._fem.assembler import follow
 from fe2._fem.frontal import FrontalFactor
 from fe2._fem.strains import element_matrices, element_operators, strain_operator
-from fe2._materials.calling import respond
 from fe2._materials.material import Material, State
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
@@ -66,9 +71,8 @@ class FrontalSystem:
     def evaluate(
         self, strain: Floats, x: Floats, states: list[State]
     ) -> tuple[Floats, Floats, list[State]]:
-        materials = [part.material for part in self.parts]
-        answers = map(respond, materials, self._strains(strain, x), states)
-        self.stresses, self._tangents, new_states = by_kind(answers)
+        strains = self._strains(strain, x)
+        self.stresses, self._tangents, new_states = responses(self.parts, strains, states)
         return *self._integrate(self.stresses), new_states
 
     def product(self, strain: Floats, x: Floats) -> tuple[Floats, Floats]:

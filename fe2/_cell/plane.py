@@ -9,10 +9,9 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.sparse import csr_array
 
-from fe2._cell.system import Part, by_kind, free_nodes_of_elements, incidence, linear_stresses
+from fe2._cell.system import Part, free_nodes_of_elements, incidence, linear_stresses, responses
 from fe2._fem import assembly, cholesky, substitution
 from fe2._fem.symbolic import analyse, minimum_degree
-from fe2._materials.calling import respond
 from fe2._materials.material import Material, State
 from fe2._meshing.mesh import Mesh
 from fe2._meshing.topology import components
@@ -92,16 +91,16 @@ class PlaneSystem:
         self._coupling[-5:-3] = 0
         self._inner_coupling, self._columns = inner.T.copy(), self._coupling[:, :3].T.copy()
         self._changing = self._factor[layout.first_value[first] :]
-        self._constant = self._changing.copy()
+        places = np.flatnonzero(self._changing != 0).astype(np.uint32)
+        self._constant = places, self._changing[places]
         self._blocks = assembly.extract_blocks(layout, self._factor, first)
 
     def evaluate(
         self, strain: Floats, x: Floats, states: list[State]
     ) -> tuple[Floats, Floats, list[State]]:
-        answers = map(
-            respond, [part.material for part in self.parts], self._strains(strain, x), states
+        self.stresses, self._tangents, new_states = responses(
+            self.parts, self._strains(strain, x), states
         )
-        self.stresses, self._tangents, new_states = by_kind(answers)
         return *self._integrate(strain, x, self.stresses), new_states
 
     def product(self, strain: Floats, x: Floats) -> tuple[Floats, Floats]:
@@ -117,12 +116,12 @@ class PlaneSystem:
         force = np.zeros(self._length)
         assembly.add_macro_terms(self._columns, strain, x, force)
         assembly.add_product(*self._blocks, self._x, force)
-        for group, stress in zip(self._groups, stresses, strict=True):
-            assembly.add_forces(group.gradient, group.weight, group.unknown, stress, force)
+        for i, group in enumerate(self._groups):
+            assembly.add_forces(group.gradient, group.weight, group.unknown, stresses[i], force)
         return force[self._start : -5], force[-3:]
 
     def factorize(self) -> None:
-        self._changing[:] = self._constant
+        assembly.reset(self._changing, *self._constant)
         for part, group, tangent in zip(self.parts, self._groups, self._tangents, strict=True):
             own = tangent if part.material.symmetric else (tangent + tangent.mT) / 2
             assembly.add_stiffness(group.gradient, group.weight, group.position, own, self._factor)

@@ -94,22 +94,23 @@ class NestedCells(Points):
         self._tangent[i] = self._problem.linearize().tangent
         return x
 
-    def _load(self, i: int, strain: Floats, linearizing: bool = False) -> None:
+    def _load(self, i: int, strain: Floats, linearizing: bool = False) -> list[State]:
         states = part_states(self._problem, self.state, i)
         self._problem.load(strain, states, float(self.state["peak_stress"][i]), linearizing)
+        return states
 
     def _predict(self, i: int, strain: Floats, modes: Floats | None = None) -> Floats:
         """Repeat as much of the last step as this one shares with it, and add modes for the
         rest. A reversal shares nothing, and starts from the elastic modes."""
         state, elastic = self.state, self._problem.elastic
         step, last = strain - state["strain"][i], state["guess/strain_step"][i]
-        work = elastic.tangent @ last
-        shared = float(step @ work)
+        work = elastic.tangent.dot(last)  # on small arrays, dot is quicker than @
+        shared = float(step.dot(work))
         if shared <= 0:
-            return state["guess/fluctuation"][i] + step @ elastic.modes
-        share = min(shared / float(last @ work), 4.0)
+            return state["guess/fluctuation"][i] + step.dot(elastic.modes)
+        share = min(shared / float(last.dot(work)), 4.0)
         x = state["guess/fluctuation"][i] + share * state["guess/fluctuation_step"][i]
-        x += (step - share * last) @ (elastic.modes if modes is None else modes)
+        x += (step - share * last).dot(elastic.modes if modes is None else modes)
         return x
 
     def _keep(self, i: int, strain: Floats, x: Floats) -> None:
@@ -132,7 +133,7 @@ class LoneCell(NestedCells):
     _own_factor = -1
 
     def _solve(self, i: int, strain: Floats) -> Floats:
-        self._load(i, strain)
+        committed = self._load(i, strain)
         problem, patience = self._problem, self._problem.system.patience
         # Only its own last factor, so that no other use of the cell changes the answer.
         inherited = bool(patience) and self._own_factor == problem.factorizations
@@ -142,7 +143,7 @@ class LoneCell(NestedCells):
         if inherited or problem.factorizations > before:
             self._own_factor = problem.factorizations
         self._stress[i] = self._problem.stress
-        self._last = strain.copy(), x, part_states(self._problem, self.state, i)
+        self._last = strain.copy(), x, committed
         return x
 
     def tangent(self) -> Floats:

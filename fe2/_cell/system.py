@@ -3,12 +3,12 @@
 The displacement is that of the macro strain plus a fluctuation x, which is the unknown.
 """
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from fe2._materials.calling import respond
 from fe2._materials.material import Material, State
 from fe2._meshing.mesh import Mesh
 from fe2._runtime.arrays import Floats, Indices
@@ -64,9 +64,17 @@ class System(Protocol):
         """The fluctuation at every node of the mesh."""
 
 
-def by_kind(answers: Iterable[tuple[Floats, Floats, State]]) -> list[list[Any]]:
-    """The parts' stresses, their tangents, and their states."""
-    return [list(kind) for kind in zip(*answers, strict=True)] or [[], [], []]
+def responses(
+    parts: list[Part], strains: list[Floats], states: list[State]
+) -> tuple[list[Floats], list[Floats], list[State]]:
+    """The parts' stresses, their tangents, and their new states."""
+    stresses, tangents, new_states = [], [], []
+    for i, part in enumerate(parts):
+        stress, tangent, state = respond(part.material, strains[i], states[i])
+        stresses.append(stress)
+        tangents.append(tangent)
+        new_states.append(state)
+    return stresses, tangents, new_states
 
 
 def linear_stresses(tangents: list[Floats], strains: list[Floats]) -> list[Floats]:

@@ -79,6 +79,15 @@ def add_forces(
 
 
 @kernel
+def reset(matrix: Floats, places: Indices, values: Floats) -> None:
+    """To zero, but for `values` at `places`. That is faster than copying a whole one."""
+    for k in range(len(matrix)):
+        matrix[k] = 0.0
+    for k in range(len(places)):
+        matrix[places[k]] = values[k]
+
+
+@kernel
 def add_stiffness(
     gradient: Floats, weight: Floats, position: Indices, tangent: Floats, matrix: Floats
 ) -> None:

@@ -13,7 +13,6 @@ from fe2._materials.return_map import Hardening, deviator, return_map
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import ConvergenceError, InputError, require_number, require_positive
 
-_KEYS = ("plastic_strain", "equivalent_plastic_strain", "backstress")
 _MOST_BACKSTRESSES = 20
 
 
@@ -83,18 +82,19 @@ class J2(Isotropic):
     def update(self, strain: Floats, state: State) -> Response:
         strain = strain_batch(strain, state, self._components)
         history = state["plastic_strain"], state["equivalent_plastic_strain"]
-        found: tuple[Any, ...]
         if self._fast:
-            found = plane_return_map(strain, *history, self._moduli, self._segments)
+            converged, stress, tangent, plastic, equivalent = plane_return_map(
+                strain, *history, self._moduli, self._segments
+            )
         else:
             back = state["backstress"] if self._terms else self._no_backstress(len(strain))
-            found = return_map(strain, *history, back, self._deviator, self._hardening)
-        converged, stress, tangent, *new = found
+            converged, stress, tangent, plastic, equivalent, back = return_map(
+                strain, *history, back, self._deviator, self._hardening
+            )
         if not converged:
             raise ConvergenceError("the J2 return map did not converge")
-        return Response(
-            stress, tangent, dict(zip(_KEYS[: 2 + bool(self._terms)], new, strict=False))
-        )
+        new = {"plastic_strain": plastic, "equivalent_plastic_strain": equivalent}
+        return Response(stress, tangent, new | {"backstress": back} if self._terms else new)
 
     @property
     def _nearly_symmetric(self) -> bool:
@@ -106,7 +106,8 @@ class J2(Isotropic):
         history = state["plastic_strain"], state["equivalent_plastic_strain"]
         if self._fast:
             return stays_elastic(strain, *history, self._moduli, self._segments)
-        return bool((self.update(strain, state).state[_KEYS[1]] == history[1]).all())
+        after = self.update(strain, state).state["equivalent_plastic_strain"]
+        return bool((after == history[1]).all())
 
     def describe(self) -> dict[str, Any]:
         _, (saturation, rate), terms = self._hardening

@@ -12,9 +12,9 @@ _CHUNK = 20_000  # elements at a time, where each needs many values
 
 def _tangents(points: Floats, block: Indices, derivatives: Floats) -> Floats:
     """dx_i/dr_j as [j, i, elements, points]."""
-    local = points[block] - points[block[:, :1]]  # keeps the digits of a mesh far from the origin
-    by_axis = np.ascontiguousarray(local.transpose(2, 0, 1))
-    return np.array([by_axis @ along.T for along in derivatives.transpose(1, 0, 2)])
+    by_axis = np.ascontiguousarray(points.take(block, axis=0).transpose(2, 0, 1))
+    local = by_axis - by_axis[..., :1]  # keeps the digits of a mesh far from the origin
+    return np.array([local @ along.T for along in derivatives.transpose(1, 0, 2)])
 
 
 def _normal(tangents: Floats) -> Floats:
@@ -64,7 +64,7 @@ def inverted(points: Floats, block: Indices) -> Mask:
     element = element_of(points.shape[1], block)
     inside = determinants(points, block, element.quadrature()[0])
     everywhere = determinants(points, block, element.lattice())
-    extent = np.linalg.norm(np.ptp(points[block], axis=1), axis=1)
+    extent = np.linalg.norm(np.ptp(points.take(block.T, axis=0), axis=0), axis=1)
     flat = inside.min(axis=1) <= 1e-12 * extent**element.dimension
     return flat | (everywhere.min(axis=1) < -1e-6 * inside.mean(axis=1))
 
