@@ -3,6 +3,7 @@
 memory    a plate of 420,000 unknowns from the command line, on 1 and 8 ranks
 speed     the same on 1 and 2 ranks
 bytes     what a rank sends in an iteration, with 26,000 unknowns on each of 2 to 32 ranks
+strip     the same on a strip in place of the plate
 solid     a bracket of 200,000 points with a stored reduced cell, on 2 ranks
 """
 
@@ -15,6 +16,7 @@ import socket
 import struct
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -38,6 +40,21 @@ def plate_case(folder: Path, unknowns: int) -> Path:
     frame.write(file.with_suffix(".vtu"))
     text = (CASES / "plate_j2.toml").read_text().replace("plate.msh", f"{file.stem}.vtu")
     file.write_text(text.replace("[0.0, 1.0, 0.0]", "[0.0, 0.2]").replace("= 20", "= 3"))
+    return file
+
+
+def strip_case(folder: Path, unknowns: int) -> Path:
+    """A clamped strip, pulled across. It only grows longer, so that a part gains no neighbours."""
+    number = np.arange(unknowns // 230 * 115).reshape(-1, 115)
+    quads = [number[:-1, :-1], number[1:, :-1], number[1:, 1:], number[:-1, 1:]]
+    points = np.pad(np.indices(number.shape).reshape(2, -1).T / 114, [(0, 0), (0, 1)])
+    file = folder / f"strip-{unknowns}.toml"
+    meshio.Mesh(points, [("quad", np.reshape(quads, (4, -1)).T)]).write(file.with_suffix(".vtu"))
+    file.write_text(
+        f'mesh = "{file.stem}.vtu"\nloading = {{ factors = [0, 1], steps = 1 }}\n'
+        'boundary = [{ on = "bottom", ux = 0, uy = 0 }, { on = "top", ux = 0, uy = 0.004 }]\n'
+        'material = { type = "j2", E = 200e3, nu = 0.3, yield_stress = 400, hardening = 10e3 }\n'
+    )
     return file
 
 
@@ -95,9 +112,9 @@ def plates(folder: Path, rounds: list[int]) -> None:
         report(on_ranks(ranks, __file__, "command", case))
 
 
-def count_bytes(folder: Path) -> None:
+def count_bytes(folder: Path, case: Callable[[Path, int], Path]) -> None:
     for ranks in (2, 4, 8, 16, 32):
-        run = on_ranks(ranks, __file__, "traffic", plate_case(folder, 26_000 * ranks), **OVER_TCP)
+        run = on_ranks(ranks, __file__, "traffic", case(folder, 26_000 * ranks), **OVER_TCP)
         print(
             f"{ranks:2} ranks, {run['points']:6} points: {np.mean(run['bytes']) / 1e3:.0f} kB a "
             f"rank and iteration on average, {max(run['bytes']) / 1e3:.0f} kB at most",
@@ -132,7 +149,8 @@ def reduce(case: str, model: str) -> dict[str, Any]:
 PARTS: dict[str, Any] = {
     "memory": lambda folder: plates(folder, [1, 8]),
     "speed": lambda folder: plates(folder, [1, 2, 1, 2]),
-    "bytes": count_bytes,
+    "bytes": lambda folder: count_bytes(folder, plate_case),
+    "strip": lambda folder: count_bytes(folder, strip_case),
     "solid": solid,
 }
 UNDER_MPI: dict[str, Any] = {"command": command, "traffic": traffic, "reduce": reduce}
