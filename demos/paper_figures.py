@@ -47,9 +47,9 @@ def compare(
         below.plot(true, label=["sig_xx", "sig_yy", "sig_xy"])
         below.plot(predicted, "k--", linewidth=0.9, label=["LSTM", "_", "_"])
         below.set(xlabel="step", ylabel="stress (GPa)")
-        above.legend()
-        below.legend()
         pairs.append((true, predicted))
+    for last in (above, below):
+        last.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     file.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(file, dpi=100)
     return pairs

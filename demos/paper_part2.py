@@ -39,6 +39,6 @@ for axes, kind in zip(figure.subplots(1, 3), paths(0), strict=True):
         axes.plot(true, label=f"test {number}")
         axes.plot(predicted, "k--", linewidth=0.9, label="LSTM" if number == 3 else None)
     axes.set(xlabel="step", ylabel="von Mises stress (GPa)", title=kind)
-    axes.legend()
+axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
 figure.savefig(output / "von_mises.png", dpi=100)
 print(f"Pictures: {output}")

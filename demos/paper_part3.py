@@ -44,6 +44,6 @@ for row, style, (name, cell) in zip(axes, ("-", "--", "-"), cells.items(), stric
     for k, component in enumerate(("xx", "yy", "xy")):
         axes[k, 3].plot(result.stress[:, k], style, label=name)
         axes[k, 3].set(xlabel="step", ylabel=f"sig_{component} (GPa)")
-axes[0, 3].legend()
+axes[0, 3].legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
 figure.savefig(output / "three_cells.png", dpi=90)
 print(f"Pictures: {output}")

@@ -82,7 +82,7 @@ if comm.rank == 0:
         curve.plot(path[::5, k], reference[::5, k], "k.", label=source if k else None)
     curve.set(xlabel="strain", ylabel="stress (GPa)", title="homogenised response")
     curve.locator_params(axis="x", nbins=5)
-    curve.legend()
+    curve.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, frameon=False)
     counts = [curves[size][0] for size in SIZES]
     convergence.semilogx(counts, [100 * distance(size, finest.stress) for size in SIZES], "o-")
     convergence.set_xticks([1000, 2000, 5000], ["1,000", "2,000", "5,000"])

@@ -33,7 +33,7 @@ if fe2.world().rank == 0:
         curves.plot(0.2 * run.factors, run.reactions["top"][:, 1], style, label=label)
         draw_points(axes, case.mesh, run.fields.von_mises, title=f"{name}: von Mises (GPa)")
     curves.set(xlabel="displacement (mm)", ylabel="force (kN)", title=f"reaction error {error:.2%}")
-    curves.legend()
+    curves.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, frameon=False)
     misfit = np.linalg.norm(fast.fields.stress - real.fields.stress, axis=1)
     draw_points(
         difference,

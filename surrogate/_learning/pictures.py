@@ -23,8 +23,8 @@ def save_paths(path: Path, data: Dataset, predicted: Floats, errors: Floats) -> 
         below.plot(data.stress[i, rows], label=STRESS_NAMES[size])
         below.plot(predicted[i, rows], "k--", linewidth=0.9)[0].set_label("network")
         below.set(xlabel="step", ylabel="stress")
-        above.legend(fontsize="small")
-        below.legend(fontsize="small")
+    for last in (above, below):
+        last.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     save_figure(figure, path)
 
 
@@ -49,5 +49,5 @@ def save_study(
             )
             panel.plot(values, errors[:, :, k], ".", color=f"C{k}")
         panel.set(xlabel=option, ylabel="mean path error (%)", ylim=(0, top))
-    axes[0].legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)
     save_figure(figure, path)
