@@ -56,7 +56,8 @@ class StoredForms:
         self._flat = self._operator.reshape(len(block), -1, self._values.shape[1])
 
     def pattern(self) -> tuple[Indices, Indices]:
-        rows, columns = np.broadcast_arrays(self._values[..., None], self._values[:, None])
+        """Column by column: a product with the matrix then need not wait for its last sum."""
+        columns, rows = np.broadcast_arrays(self._values[..., None], self._values[:, None])
         return rows.ravel(), columns.ravel()
 
     def strain(self, displacement: Floats) -> Floats:
@@ -68,4 +69,4 @@ class StoredForms:
         np.add.at(forces.reshape(-1), self._values.ravel(), (weighted @ self._flat).ravel())
 
     def stiffness(self, tangent: Floats) -> Floats:
-        return element_matrices(self._operator, self._weight, tangent).ravel()
+        return element_matrices(self._operator, self._weight, tangent.mT).ravel()
