@@ -88,6 +88,23 @@ def test_work_is_shared_even_if_dealing_puts_all_yielding_on_one_rank():
     assert sorted(held) == list(range(20)) and max(work) < 1.3 * min(work)
 
 
+def test_triangles_scattered_among_quadrilaterals_go_with_their_neighbours():
+    shared_nodes, dealt = answer_on(
+        2,
+        """
+        from fe2._fem.forms import partition
+        from fe2._fem.share import Share
+        plain = grid(40, 40)
+        quads, cut = plain.elements[0], np.random.default_rng(0).random(1600) < 0.1
+        triangles = np.vstack([quads[cut, :3], quads[cut][:, [0, 2, 3]]])
+        share = Share(fe2.Mesh(plain.points, [triangles, quads[~cut]]), comm, 2)
+        lone = partition(plain.points, quads[::2, :3], comm)  # no two share a side
+        answer = int(sum(share.nodes.rank_of < share.highest)), comm.allreduce(lone.tolist())
+        """,
+    )
+    assert shared_nodes < 2 * 41 and sorted(dealt) == list(range(800))  # a straight cut has 41
+
+
 def test_one_rank_may_use_a_cell_alone():
     code = "answer = comm.rank or coarse_cell(backend='distributed').elastic_stiffness[0, 0]"
     assert answer_on(2, code + "\ncomm.Barrier()") > 0

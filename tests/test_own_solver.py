@@ -65,8 +65,12 @@ def test_a_cell_and_mistakes():
         2,
         """
         import ufl
-        from dolfinx import fem, mesh as meshing
-        mesh = meshing.create_unit_square(comm, 1, 1, meshing.CellType.quadrilateral)
+        from dolfinx import fem, graph, mesh as meshing
+        # One rank has no cell, which ParMETIS refuses.
+        scotch = graph.partitioner_scotch()
+        dealing = meshing.create_cell_partitioner(scotch, meshing.GhostMode.none, 2)
+        quadrilateral = meshing.CellType.quadrilateral
+        mesh = meshing.create_unit_square(comm, 1, 1, quadrilateral, partitioner=dealing)
         strain, messages = fem.Constant(mesh, np.zeros(3)), []
         points = fe2.QuadratureMaterial(coarse_cell(), strain, degree=1)
         for strain.value in WINDING[1:]:

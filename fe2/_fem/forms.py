@@ -33,11 +33,18 @@ def partition(points: Floats, block: Indices, comm: Comm) -> Indices:
         return own
     element = ELEMENTS[element_of(points.shape[1], block).shape, 1]
     used, cells = np.unique(block[:, element.to_basix], return_inverse=True)
+    cells = cells.reshape(len(block), -1)
+    # ParMETIS fails on a rank whose elements have no neighbours, and leaves the others waiting.
+    if not comm.allreduce(_any_neighbour(cells, own[:100], points.shape[1]), op=MPI.LAND):
+        return own
     coordinates = np.array_split(points[used], comm.size)[comm.rank]
-    mesh = dolfinx.mesh.create_mesh(
-        comm, cells.reshape(len(block), -1)[own], _vectors(element), coordinates
-    )
+    mesh = dolfinx.mesh.create_mesh(comm, cells[own], _vectors(element), coordinates)
     return np.sort(mesh.topology.original_cell_index)
+
+
+def _any_neighbour(cells: Indices, rows: Indices, dimension: int) -> bool:
+    near = cells[np.isin(cells, cells[rows]).any(axis=1)]
+    return any((np.isin(near, row).sum(axis=1) >= dimension).sum() > 1 for row in cells[rows])
 
 
 class Forms:

@@ -34,15 +34,22 @@ class Share:
         self.node_link = self.nodes.link(self.node_ids, self.team)
 
     def _partition(self) -> Indices:
+        """The commoner shape comes first. Elements of the other go with those that they touch."""
         mesh = self.whole
         rank_of = np.zeros(mesh._starts[-1], np.int32)
-        if self.ranks > 1:
-            from fe2._fem.forms import partition  # loads DOLFINx
+        if self.ranks == 1:
+            return rank_of
+        from fe2._fem.forms import partition  # loads DOLFINx
 
-            for block, start in zip(mesh.elements, mesh._starts, strict=False):
-                if self.works:
-                    rank_of[start + partition(mesh.points, block, self.team)] = self.comm.rank
-            self.comm.Allreduce(MPI.IN_PLACE, rank_of, op=MPI.MAX)
+        placed = np.full(len(mesh.points), -1, np.int32)
+        blocks = zip(mesh.elements, np.split(rank_of, mesh._starts[1:-1]), strict=True)
+        for block, own in sorted(blocks, key=lambda pair: -len(pair[0])):
+            own[:] = placed[block].max(axis=1)
+            rest = np.flatnonzero(own < 0)
+            if self.works:
+                own[rest[partition(mesh.points, block[rest], self.team)]] = self.comm.rank
+            self.comm.Allreduce(MPI.IN_PLACE, own, op=MPI.MAX)
+            placed[block] = own[:, None]
         return rank_of
 
 
