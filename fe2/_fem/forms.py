@@ -15,7 +15,8 @@ from fe2._fem.dilatation import add_dilatation_terms, averaged
 from fe2._materials.voigt import AXES, COMPONENTS, component_table
 from fe2._meshing.elements import ELEMENTS, Element, element_of
 from fe2._meshing.geometry import point_volumes, shape_gradients
-from fe2._runtime.arrays import Floats, Indices
+from fe2._meshing.topology import sides_of
+from fe2._runtime.arrays import Floats, Indices, Mask
 from fe2._runtime.compiling import cache_folder, compile_lock
 from fe2._runtime.fenics import basix, dolfinx, ufl
 from fe2._runtime.mpi import MPI, Comm, together
@@ -31,20 +32,21 @@ def partition(points: Floats, block: Indices, comm: Comm) -> Indices:
     own = np.array_split(np.arange(len(block)), comm.size)[comm.rank]
     if comm.size == 1 or len(block) < _FEWEST_CELLS_TO_PARTITION * comm.size:
         return own
+    # ParMETIS fails on a rank whose elements have no neighbours, and leaves the others waiting.
+    if not all(map(np.any, np.array_split(_has_neighbour(points.shape[1], block), comm.size))):
+        return own
     element = ELEMENTS[element_of(points.shape[1], block).shape, 1]
     used, cells = np.unique(block[:, element.to_basix], return_inverse=True)
-    cells = cells.reshape(len(block), -1)
-    # ParMETIS fails on a rank whose elements have no neighbours, and leaves the others waiting.
-    if not comm.allreduce(_any_neighbour(cells, own[:100], points.shape[1]), op=MPI.LAND):
-        return own
     coordinates = np.array_split(points[used], comm.size)[comm.rank]
-    mesh = dolfinx.mesh.create_mesh(comm, cells[own], _vectors(element), coordinates)
+    mesh = dolfinx.mesh.create_mesh(
+        comm, cells.reshape(len(block), -1)[own], _vectors(element), coordinates
+    )
     return np.sort(mesh.topology.original_cell_index)
 
 
-def _any_neighbour(cells: Indices, rows: Indices, dimension: int) -> bool:
-    near = cells[np.isin(cells, cells[rows]).any(axis=1)]
-    return any((np.isin(near, row).sum(axis=1) >= dimension).sum() > 1 for row in cells[rows])
+def _has_neighbour(dimension: int, block: Indices) -> Mask:
+    sides = sides_of(dimension, [block])
+    return np.bincount(sides.free().element, minlength=len(block)) < np.bincount(sides.element)
 
 
 class Forms:
