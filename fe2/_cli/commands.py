@@ -216,7 +216,7 @@ def mesh(
         ),
     ] = None,
 ) -> None:
-    """List a mesh's regions, edges and sets, say if it is periodic, and draw it."""
+    """List a mesh's regions, edges, sets and data, say if it is periodic, and draw it."""
     picture = (
         output
         if output and output.suffix.lower() == ".png"

@@ -8,6 +8,7 @@ from fe2._meshing.basis import Basis
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh, connectivity_of, extras_of
 from fe2._meshing.names import region_numbers
+from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import InputError
 
 
@@ -32,6 +33,7 @@ def describe_mesh(mesh: Mesh) -> list[str]:
         lines.append(f"{side} {_with_number(mesh, 'edges', name)}: {len(pairs)} sides")
     for name, nodes in mesh.node_sets.items():
         lines.append(f"node set {_with_number(mesh, 'node_sets', name)}: {len(nodes)} nodes")
+    lines += [f"cell data {name}: {_ranges(values)}" for name, values in mesh.cell_data.items()]
     try:
         frame = find_frame(mesh)
         ties = number_nodes(mesh, frame, list(range(mesh.dimension)), region_numbers(mesh))[1]
@@ -46,6 +48,18 @@ def describe_mesh(mesh: Mesh) -> list[str]:
     if resisted.shape[1] < len(resisted):
         lines.append("as a periodic cell it has no stiffness in some direction")
     return lines
+
+
+def _ranges(values: Floats) -> str:
+    """Of an array of cell data, over all its components."""
+    rows = values.reshape(len(values), -1)
+    given = rows[~np.isnan(rows).any(axis=1)]
+    parts = [f"{rows.shape[1]} components"] if values.ndim == 2 else []
+    if len(given):
+        parts.append(f"from {given.min():.6g} to {given.max():.6g}")
+    if len(given) < len(rows):
+        parts.append(f"no value in {len(rows) - len(given)} elements")
+    return ", ".join(parts)
 
 
 def _with_number(mesh: Mesh, kind: str, name: str) -> str:

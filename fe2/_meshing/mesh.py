@@ -83,6 +83,8 @@ class Mesh:
         The corner nodes of the sides of each named edge, which in 3D is a face.
     node_sets
         The nodes of each named set.
+    cell_data
+        Named arrays, [elements] or [elements, components], with NaN where an element has no value.
     """
 
     def __init__(
@@ -93,6 +95,7 @@ class Mesh:
         regions: Mapping[str, ArrayLike] | None = None,
         edges: Mapping[str, ArrayLike] | None = None,
         node_sets: Mapping[str, ArrayLike] | None = None,
+        cell_data: Mapping[str, ArrayLike] | None = None,
         _extras: Extras | None = None,
     ) -> None:
         coordinates = finite_array("the node coordinates", points, (2, 3))
@@ -112,6 +115,10 @@ class Mesh:
         self.regions: dict[str, Indices] = {
             str(name): np.unique(_indices(f"region '{name}'", members, count))
             for name, members in (regions or {"all": np.arange(count)}).items()
+        }
+        self.cell_data: dict[str, Floats] = {
+            str(name): _element_values(name, values, count)
+            for name, values in (cell_data or {}).items()
         }
         self.edges: dict[str, Indices] = {}
         with_unused_nodes = {name for name, nodes in sets.items() if not used[nodes].all()}
@@ -149,7 +156,7 @@ class Mesh:
         Returns
         -------
         Mesh
-            With the same names. A mesh of second order is returned as it is.
+            With the same names and cell data. A mesh of second order is returned as it is.
         """
         if self.order == 2:
             return self
@@ -164,6 +171,7 @@ class Mesh:
             regions=self.regions,
             edges=self.edges,
             node_sets=sets,
+            cell_data=self.cell_data,
             _extras=self._extras,
         )
 
@@ -209,7 +217,7 @@ def can_use_mean_dilatation(mesh: Mesh) -> bool:
 def submesh(mesh: Mesh, chosen: Mask) -> tuple[Mesh, Indices]:
     """Some elements as a mesh to assemble, write or draw, and its nodes' numbers in the whole.
 
-    It has the regions and the outline of the whole, and nothing that boundary conditions need.
+    It has the regions, cell data and outline of the whole, and nothing for boundary conditions.
     """
     whole = connectivity_of(mesh)
     masks = np.split(chosen, whole.starts[1:-1])
@@ -228,6 +236,7 @@ def submesh(mesh: Mesh, chosen: Mask) -> tuple[Mesh, Indices]:
         points=mesh.points[nodes],
         elements=blocks,
         regions={name: number[members[chosen[members]]] for name, members in mesh.regions.items()},
+        cell_data={name: values[chosen] for name, values in mesh.cell_data.items()},
         edges={},
         node_sets={},
         _connectivity=replace(whole, blocks=blocks, outline=outline),
@@ -274,6 +283,17 @@ def _check_kinds(dimension: int, blocks: Sequence[Indices]) -> None:
         raise InputError("the mesh mixes elements of first and second order")
     if len({kind.side for kind in kinds}) > 1:
         raise InputError("the mesh mixes tetrahedra and bricks, whose faces cannot match")
+
+
+def _element_values(name: str, values: ArrayLike, count: int) -> Floats:
+    wanted = f"cell data '{name}' must have a number, or a row of them, for each element"
+    try:
+        array = np.array(values, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(wanted) from None
+    if array.ndim not in (1, 2) or len(array) != count or not array.size:
+        raise InputError(f"{wanted}: there are {count}, but its shape is {array.shape}")
+    return array[:, 0] if array.shape[1:] == (1,) else array
 
 
 def _indices(what: str, values: ArrayLike, count: int) -> Indices:

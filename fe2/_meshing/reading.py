@@ -2,6 +2,7 @@
 
 import lzma
 import zlib
+from collections.abc import Collection
 from xml.etree.ElementTree import ParseError
 
 from fe2._meshing.images import IMAGE_ENDINGS, image_mesh
@@ -38,28 +39,32 @@ _DAMAGE = (
 )
 
 
-def read_mesh(path: PathLike) -> Mesh:
+def read_mesh(path: PathLike, *, data_names: Collection[str] = ()) -> Mesh:
     """Read Gmsh (`.msh`, `.geo`), Abaqus (`.inp`), XDMF, VTK or VTU, with the named parts.
 
     Parameters
     ----------
     path
         Its ending tells the format. An image is read as by `image_mesh`, with no voids.
+    data_names
+        The arrays of cell data that you will use as values or axes. They are not taken for
+        regions, even if they hold whole numbers, and no warning calls them unused.
 
     Returns
     -------
     Mesh
-        With the file's regions, edges and node sets.
+        With the file's regions, edges, node sets and cell data.
     """
     file = require_file(path, MOST_MESH_BYTES)
     if file.suffix.lower() in IMAGE_ENDINGS:
         return image_mesh(file)
+    names = [data_names] if isinstance(data_names, str) else data_names
     with blaming(file), naming_warnings(file):
         require_choice("mesh format", file.suffix.lower(), [*_READERS, *IMAGE_ENDINGS])
         if not file.stat().st_size:
             raise InputError("the file is empty")
         try:
-            raw = _READERS[file.suffix.lower()](file)
+            raw = _READERS[file.suffix.lower()](file, names)
         except InputError:
             raise
         except _DAMAGE as error:

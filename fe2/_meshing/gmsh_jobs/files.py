@@ -97,7 +97,10 @@ def _refuse_if_huge(gmsh: Any, dimension: int) -> None:
 
 
 def list_mesh(model: Any) -> Arrays:
-    """`points`, their `tags`, blocks of nodes by number, and `blocks`: their types and groups."""
+    """`points`, their `tags`, blocks of nodes by number, and `blocks`: their types and groups.
+
+    `tags N` are those of the elements in block N.
+    """
     tags, coordinates, _ = model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(tags)
     tags = tags[order]
@@ -109,5 +112,6 @@ def list_mesh(model: Any) -> Arrays:
         groups = [(number, model.getPhysicalName(dimension, number)) for number in numbers]
         for kind, elements, nodes in zip(*model.mesh.getElements(dimension, entity), strict=True):
             listing[str(len(blocks))] = np.searchsorted(tags, nodes).reshape(len(elements), -1)
+            listing[f"tags {len(blocks)}"] = elements.astype(np.int64)
             blocks.append((int(kind), groups))
     return listing | {"blocks": np.array(json.dumps(blocks))}

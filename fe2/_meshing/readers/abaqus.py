@@ -4,7 +4,7 @@ meshio is no help here, as it knows few plane elements and skips the sections.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
@@ -30,7 +30,7 @@ _SET_OPERATIONS: dict[str, Callable[..., set[Face]]] = {
 }
 
 
-def read_inp(path: Path) -> RawMesh:
+def read_inp(path: Path, data_names: Collection[str]) -> RawMesh:
     cards = read_cards(path)
     _check_keywords(cards)
     placed, instances = _instantiate(cards)

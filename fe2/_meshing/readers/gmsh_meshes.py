@@ -7,6 +7,7 @@ one label for a whole entity, and meshio would lose names that two dimensions sh
 import json
 import re
 import tempfile
+from collections.abc import Collection
 from itertools import groupby
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from fe2._meshing.gmsh_jobs.files import open_mesh
 from fe2._meshing.gmsh_jobs.running import run_job
+from fe2._meshing.readers.gmsh_data import add_element_data
 from fe2._meshing.readers.gmsh_sections import (
     MESH_SECTIONS,
     PhysicalNames,
@@ -42,23 +44,24 @@ _HEADER = re.compile(
 )
 
 
-# Elements of one type: their dimension, their physical groups, and their nodes' tags.
-type _Block = tuple[int, Indices, Indices]
+# Elements of one type: their dimension, their tags, their physical groups, and their nodes' tags.
+type _Block = tuple[int, Indices, Indices, Indices]
 
 
-def read_msh(path: Path) -> RawMesh:
+def read_msh(path: Path, data_names: Collection[str]) -> RawMesh:
     content = content_of(path, binary=rb"\$MeshFormat\s+\S+ 1 ")
     header = _HEADER.match(content)
     if header is None:  # gmsh would run it as a script
         raise InputError("line 1: not a Gmsh mesh: it does not start with $MeshFormat")
     binary = header["binary"] == b"1"
-    sections = split_sections(content, binary)
+    sections, element_data = split_sections(content, binary)
     byte_order = ""
     if binary:  # the header ends with the integer 1
         byte_order = "<" if content[header.end()] == 1 else ">"
     read = _version_2 if header["version"] == b"2" else _version_4
     raw, node_tags = read(sections, byte_order)
     add_neper_sets(raw, sections, node_tags)
+    add_element_data(raw, element_data, byte_order, data_names)
     return raw
 
 
@@ -87,6 +90,7 @@ def from_listing(listing: Arrays, names: PhysicalNames, grouped_only: bool) -> R
                 continue
             groups = [(0, "")]
         members = raw.add(dimension, nodes)
+        raw.cell_tags[dimension].append(listing[f"tags {index}"])
         for number, name in groups:
             _add_group(raw, dimension, number, names.get((dimension, number), name), members)
     return raw
@@ -131,9 +135,10 @@ def _version_2(sections: Sections, byte_order: str) -> tuple[RawMesh, Indices]:
     raw = RawMesh(points, repeats=True)
     names = physical_names(sections)
     blocks = _elements(sections, byte_order)
-    has_groups = any(groups.any() for _, groups, _ in blocks)
-    for dimension, groups, tags in blocks:
+    has_groups = any(groups.any() for _, _, groups, _ in blocks)
+    for dimension, element_tags, groups, tags in blocks:
         members = raw.add(dimension, node_indices(node_tags, tags))
+        raw.cell_tags[dimension].append(element_tags)
         if has_groups:
             for number in np.unique(groups).tolist():
                 name = names.get((dimension, number), "")
@@ -168,12 +173,12 @@ def _nodes(sections: Sections, byte_order: str) -> tuple[Indices, Floats]:
 def _elements(sections: Sections, byte_order: str) -> list[_Block]:
     scanner = _scanner(sections, "Elements", byte_order)
     count = int(scanner.words()[0])
-    runs = []  # the type, the number of tags, and rows of tags and nodes
+    runs = []  # the type, the number of tags, and rows of an element's number, tags and nodes
     if byte_order:
         while count > 0:
             kind, length, tag_count = scanner.numbers(3, "i4").tolist()
             values = scanner.numbers(length * (1 + tag_count + _dimension_and_size(kind)[1]), "i4")
-            runs.append((kind, tag_count, values.reshape(length, -1)[:, 1:]))
+            runs.append((kind, tag_count, values.reshape(length, -1)))
             count -= length
     else:
         lines = sections["Elements"][scanner.position :].splitlines()
@@ -181,11 +186,13 @@ def _elements(sections: Sections, byte_order: str) -> list[_Block]:
         if len(rows) != count:
             raise ValueError(f"it has {len(rows)} elements, but states {count}")
         for (kind, tag_count), run in groupby(rows, key=lambda words: words[1:3]):
-            runs.append((int(kind), int(tag_count), np.array(list(run), np.int64)[:, 3:]))
-    blocks = []
+            table = np.delete(np.array(list(run), np.int64), [1, 2], axis=1)
+            runs.append((int(kind), int(tag_count), table))
+    blocks: list[_Block] = []
     for (kind, tag_count), alike in groupby(runs, key=lambda run: run[:2]):
         table = np.concatenate([rows for _, _, rows in alike])
-        groups = np.abs(table[:, 0]) if tag_count else np.zeros(len(table), np.int64)
+        groups = np.abs(table[:, 1]) if tag_count else np.zeros(len(table), np.int64)
         dimension, size = _dimension_and_size(kind)
-        blocks.append((dimension, groups, table[:, tag_count:].reshape(len(table), size)))
+        nodes = table[:, 1 + tag_count :].reshape(len(table), size)
+        blocks.append((dimension, table[:, 0], groups, nodes))
     return blocks

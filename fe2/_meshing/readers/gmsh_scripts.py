@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from collections.abc import Collection
 from pathlib import Path
 
 from fe2._meshing.gmsh_jobs.files import run_script
@@ -22,7 +23,8 @@ _STATEMENTS = re.compile(
 )
 
 
-def read_geo(path: Path) -> RawMesh:
+def read_geo(path: Path, _data_names: Collection[str]) -> RawMesh:
+    """The mesh that a script makes has no cell data."""
     with tempfile.TemporaryDirectory(prefix="fe2-mesh-") as folder:
         try:
             listing = run_job(run_script, str(_copy(path, Path(folder), ())), restart=True)

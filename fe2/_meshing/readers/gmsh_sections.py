@@ -27,9 +27,13 @@ type PhysicalNames = dict[tuple[int, int], str]
 """By the group's dimension and number."""
 
 
-def split_sections(content: bytes, binary: bool) -> Sections:
-    """The sections that fe2 uses. Others that could bear on the answer are named in a warning."""
+def split_sections(content: bytes, binary: bool) -> tuple[Sections, list[bytes]]:
+    """The sections that fe2 uses, with those of `$ElementData` apart, as there may be many.
+
+    Others that could bear on the answer are named in a warning.
+    """
     sections: Sections = {}
+    element_data = []
     unused: dict[str, None] = {}
     position = 0
     while start := _START.search(content, position):
@@ -37,12 +41,14 @@ def split_sections(content: bytes, binary: bool) -> Sections:
         position = content.find(b"$End" + start[1], start.end())
         if position < 0:
             break
-        if name in sections:
+        if name in sections and name != "MeshFormat":  # data that were appended may repeat it
             raise InputError(
                 f"it has ${name} twice; merge the meshes in Gmsh, and save them as one"
             )
         if name in _UNDERSTOOD:
             sections[name] = content[start.end() : position]
+        elif name == "ElementData":
+            element_data.append(content[start.end() : position])
         elif name not in _HARMLESS:
             unused[f"${name[:40]}"] = None
         position += len("$End")
@@ -54,7 +60,7 @@ def split_sections(content: bytes, binary: bool) -> Sections:
             f"fe2 does not use {', '.join(unused)}. Regions come from the physical groups, and "
             "materials and their orientations from the case."
         )
-    return sections
+    return sections, element_data
 
 
 def physical_names(sections: Sections) -> PhysicalNames:

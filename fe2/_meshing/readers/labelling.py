@@ -2,12 +2,12 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fe2._meshing.readers.raw import RawMesh
+from fe2._meshing.readers.raw import CellArray, RawMesh
 from fe2._meshing.topology import components
 from fe2._runtime.arrays import Array, Arrays, Floats, Indices
 from fe2._runtime.errors import InputError, warn
@@ -40,16 +40,19 @@ class Piece(NamedTuple):
     point_data: Arrays
 
 
-class _CellArray(NamedTuple):
-    """An array of cell data: the cells that have it, and their values [cells, components]."""
+def assemble(
+    pieces: Sequence[Piece], field_data: Mapping[str, Array], data_names: Collection[str]
+) -> RawMesh:
+    """`field_data` may give a name the tag and dimension of its part, as meshio stores Gmsh's.
 
-    cells: Indices
-    values: Array
-
-
-def assemble(pieces: Sequence[Piece], field_data: Mapping[str, Array]) -> RawMesh:
-    """`field_data` may give a name the tag and dimension of its part, as meshio stores Gmsh's."""
+    The arrays of `data_names` name no parts.
+    """
     raw, arrays = _merged(pieces)
+    raw.cell_data = dict(arrays.get(raw.dimension, {}))
+    for of_dimension in arrays.values():
+        for name in data_names:
+            of_dimension.pop(name, None)
+    arrays = {dimension: remaining for dimension, remaining in arrays.items() if remaining}
     names = {
         (int(entry[1]), str(int(entry[0]))): name
         for name, entry in field_data.items()
@@ -74,7 +77,7 @@ def assemble(pieces: Sequence[Piece], field_data: Mapping[str, Array]) -> RawMes
     return raw
 
 
-def _merged(pieces: Sequence[Piece]) -> tuple[RawMesh, dict[int, dict[str, _CellArray]]]:
+def _merged(pieces: Sequence[Piece]) -> tuple[RawMesh, dict[int, dict[str, CellArray]]]:
     """The cells of all pieces, and their data by dimension and name."""
     points, node_numbers = _merged_points(pieces)
     raw = RawMesh(points, repeats=len(pieces) > 1)
@@ -92,9 +95,9 @@ def _merged(pieces: Sequence[Piece]) -> tuple[RawMesh, dict[int, dict[str, _Cell
             for name, values in piece.cell_data.items():
                 if len(cells) and not name.startswith("vtk"):  # VTK's bookkeeping
                     parts[dimension, name].append((cells, values.reshape(len(values), -1)[rows]))
-    arrays: dict[int, dict[str, _CellArray]] = defaultdict(dict)
+    arrays: dict[int, dict[str, CellArray]] = defaultdict(dict)
     for (dimension, name), blocks in parts.items():
-        arrays[dimension][name] = _CellArray(*map(np.concatenate, zip(*blocks, strict=True)))
+        arrays[dimension][name] = CellArray(*map(np.concatenate, zip(*blocks, strict=True)))
     return raw, arrays
 
 
@@ -134,7 +137,7 @@ def _holds_labels(values: Array) -> bool:
     return len(np.unique(values)) <= _MOST_REGIONS
 
 
-def _label_arrays(arrays: Mapping[str, _CellArray]) -> dict[str, str]:
+def _label_arrays(arrays: Mapping[str, CellArray]) -> dict[str, str]:
     """The arrays that name parts, each with the prefix of those names: `ARRAY=` where in doubt."""
     labels = [name for name, array in arrays.items() if _holds_labels(array.values)]
     texts = [name for name in labels if arrays[name].values.dtype == object]
@@ -145,7 +148,7 @@ def _label_arrays(arrays: Mapping[str, _CellArray]) -> dict[str, str]:
     return {name: "" if preferred == [name] else f"{name}=" for name in numbers + texts}
 
 
-def _warn_of_unused_cell_data(arrays: Mapping[str, _CellArray], used: list[str]) -> None:
+def _warn_of_unused_cell_data(arrays: Mapping[str, CellArray], used: list[str]) -> None:
     """Results are harmless, but not what may have been meant to tell the materials apart."""
     unused = []
     for name, (_, values) in arrays.items():
@@ -158,7 +161,10 @@ def _warn_of_unused_cell_data(arrays: Mapping[str, _CellArray], used: list[str])
         regions = f"The regions come from {', '.join(used)}."
         if not used:
             regions = f"Regions need one whole number a cell, and at most {_MOST_REGIONS:,} values."
-        warn(f"this cell data is not used: {', '.join(unused[:20])}. {regions}")
+        warn(
+            f"this cell data is not used: {', '.join(unused[:20])}. {regions} A parameter or a "
+            "material's `axes` may name an array."
+        )
 
 
 def _warn_of_point_labels(pieces: Sequence[Piece]) -> None:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fe2._meshing.checks import FACES, on_box_faces
 from fe2._meshing.elements import ELEMENTS, element_of
 from fe2._meshing.mesh import Extras, Mesh, connectivity_of
 from fe2._meshing.topology import corner_keys
-from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.arrays import Array, Floats, Indices
 from fe2._runtime.errors import InputError, warn
 
 SUPPORTED = "use triangles, quadrilaterals, tetrahedra or bricks, of order 1 or 2"
@@ -26,6 +27,13 @@ _VTK_MIDDLES = {
 
 type Parts = dict[str, list[Indices]]
 """Named sets of cells or nodes, each in the pieces in which it was read."""
+
+
+class CellArray(NamedTuple):
+    """An array of cell data: the cells that have it, and their values [cells, components]."""
+
+    cells: Indices
+    values: Array
 
 
 def from_abaqus_order(nodes: Indices) -> Indices:
@@ -65,6 +73,9 @@ class RawMesh:
     aliases: dict[int, dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
     edges: Parts = field(default_factory=_no_parts)  # further ones, by their corners
     node_sets: Parts = field(default_factory=_no_parts)
+    cell_data: dict[str, CellArray] = field(default_factory=dict)  # of the highest dimension
+    # The file's own numbers of the `cells`, if its data refer to them.
+    cell_tags: dict[int, list[Indices]] = field(default_factory=lambda: defaultdict(list))
     repeats: bool = False  # whether the format may list one element several times
     box_edges: bool = False  # whether the bounding box names edges even beside other names
     hypothesis: str | None = None
@@ -112,6 +123,11 @@ class RawMesh:
             regions=regions,
             edges=edges,
             node_sets=node_sets,
+            cell_data={
+                name: _by_element(array, element_of_cell)
+                for name, array in self.cell_data.items()
+                if array.values.dtype != object  # text only names regions
+            },
             _extras=Extras(
                 aliases=aliases, hypothesis=self.hypothesis, thickness=thickness, ties=self.ties
             ),
@@ -185,6 +201,15 @@ class RawMesh:
 def _joined(parts: Parts) -> dict[str, Indices]:
     """Each in one array, and without the empty ones."""
     return {name: np.concatenate(pieces) for name, pieces in parts.items() if any(map(len, pieces))}
+
+
+def _by_element(array: CellArray, element_of_cell: Indices) -> Floats:
+    """NaN where there is no value. An element that is listed again keeps its first one."""
+    values = np.full((element_of_cell.max() + 1, array.values.shape[1]), np.nan)
+    rows = np.flatnonzero(~np.isnan(array.values).all(axis=1))
+    elements, first = np.unique(element_of_cell[array.cells[rows]], return_index=True)
+    values[elements] = array.values[rows[first]]
+    return values
 
 
 def _check_coordinates(points: Floats, dimension: int) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -34,7 +35,7 @@ type CellList = tuple[Indices, Indices, Indices]
 """The nodes of all cells in a row, each cell's start among them, and its number of nodes."""
 
 
-def read_vtk(path: Path) -> RawMesh:
+def read_vtk(path: Path, data_names: Collection[str]) -> RawMesh:
     content = content_of(path, binary=rb"(?i)\nBINARY")
     header = _HEADER.match(content)
     if header is None:
@@ -58,7 +59,7 @@ def read_vtk(path: Path) -> RawMesh:
     else:
         points, cells = geometry.get("points", np.zeros((0, 3))), _listed_cells(geometry)
     piece = Piece(points, cells, data["cell_data"], data["point_data"])
-    return assemble([piece], data["field_data"])
+    return assemble([piece], data["field_data"], data_names)
 
 
 def _geometry_part(scanner: Scanner, words: list[str]) -> Any:

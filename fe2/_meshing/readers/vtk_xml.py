@@ -4,6 +4,7 @@ import base64
 import lzma
 import re
 import zlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -27,14 +28,14 @@ _DECOMPRESSORS: dict[str, Any] = {
 _LAGRANGE_BRICK = 72
 
 
-def read_vtu(path: Path) -> RawMesh:
+def read_vtu(path: Path, data_names: Collection[str]) -> RawMesh:
     files = [_File(path)]
     if sources := [p.attrib["Source"] for p in files[0].root.iterfind("PUnstructuredGrid/Piece")]:
         files = [_File(require_file(path.parent / name, MOST_MESH_BYTES)) for name in sources]
     listed = [(file, piece) for file in files for piece in file.root.iterfind("*/Piece")]
     require_few_nodes(sum(int(piece.attrib["NumberOfPoints"]) for _, piece in listed))
     pieces = [file.piece(piece) for file, piece in listed if int(piece.get("NumberOfCells", 0))]
-    return assemble(pieces, files[0].arrays(files[0].root, "*/FieldData"))
+    return assemble(pieces, files[0].arrays(files[0].root, "*/FieldData"), data_names)
 
 
 class _File:

@@ -1,7 +1,7 @@
 """XDMF with any number of grids, as DOLFINx writes a mesh and its tags. meshio takes only one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -38,7 +38,7 @@ _TOPOLOGIES = {
 }
 
 
-def read_xdmf(path: Path) -> RawMesh:
+def read_xdmf(path: Path, data_names: Collection[str]) -> RawMesh:
     root = parse_xml(read_text(path))
     _warn_of_unused(root)
     items = _DataItems(root, path.parent)
@@ -63,7 +63,7 @@ def read_xdmf(path: Path) -> RawMesh:
         if "<map" in (note.text or "")
         for entry in parse_xml(str(note.text).strip())
     }
-    return assemble(pieces, names)
+    return assemble(pieces, names, data_names)
 
 
 def _warn_of_unused(root: Element) -> None:
