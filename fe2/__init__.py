@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fe2._materials.elastic import Elastic as Elastic, Orthotropic as Orthotropic
     from fe2._materials.equations.implicit import ImplicitLaw as ImplicitLaw
     from fe2._materials.equations.plasticity import Plasticity as Plasticity
+    from fe2._materials.family import Family as Family
     from fe2._materials.j2 import J2 as J2
     from fe2._materials.material import Material as Material, Response as Response, State as State
     from fe2._materials.orientation import turned as turned
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
         PointCase as PointCase,
         StructureCase as StructureCase,
         load_case as load_case,
+        load_family as load_family,
     )
     from fe2._runs.point import PointResult as PointResult, solve_point as solve_point
     from fe2._runs.properties import find_properties as find_properties

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     )
     from fe2._accuracy.former_defaults import as_made as as_made
     from fe2._accuracy.matching import differences as differences
+    from fe2._cli.commands import Set as Set
     from fe2._cli.printing import print_table as print_table, print_text as print_text
+    from fe2._files.parameters import parameter_values as parameter_values
     from fe2._files.tables import read_tables as read_tables
     from fe2._materials.orientation import unturned as unturned
     from fe2._materials.voigt import STRAIN_NAMES as STRAIN_NAMES, STRESS_NAMES as STRESS_NAMES

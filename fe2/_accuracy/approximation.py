@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -82,7 +83,8 @@ class Approximation(Material):
     Parameters
     ----------
     reference
-        The real material. Without it, runs are unchecked.
+        The real material, or a function that builds it when it is first needed. Without it, runs
+        are unchecked.
     hypothesis
         `"plane_stress"`, `"plane_strain"` or `"3d"`.
     strain_range
@@ -90,13 +92,22 @@ class Approximation(Material):
     """
 
     def __init__(
-        self, reference: Material | None, hypothesis: str, strain_range: Floats | None = None
+        self,
+        reference: Material | Callable[[], Material] | None,
+        hypothesis: str,
+        strain_range: Floats | None = None,
     ) -> None:
         require_choice("hypothesis", hypothesis, HYPOTHESES)
-        self.reference = reference
+        self._reference = reference
         self.hypothesis = hypothesis
         self.strain_range = strain_range
         self._has_warned = False
+
+    @cached_property
+    def reference(self) -> Material | None:
+        """The real material."""
+        given = self._reference
+        return given if given is None or isinstance(given, Material) else given()
 
     @abstractmethod
     def trial(self, strain: Floats, state: State) -> Trial:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fe2._cli.exporting import export_case
     from fe2._drivers.timeline import Timeline
     from fe2._files.mesh_report import describe_mesh
+    from fe2._files.parameters import parameter_values
     from fe2._pictures.mesh_figures import save_mesh
     from fe2._runs.case import open_case, region_material, solver_keys
     from fe2._runs.refining import require_accuracy
@@ -39,6 +40,10 @@ Quiet = Annotated[
 Surrogate = Annotated[
     str | None,
     Option(metavar="MODEL", help="A model's file or name, to stand in for the material."),
+]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Give a parameter its value. It may be repeated."),
 ]
 Check = Annotated[bool, Option(help="Measure a surrogate's error against the real material.")]
 Backend = Annotated[
@@ -63,9 +68,16 @@ def point(
     linear_solver: LinearSolver = "auto",
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    settings: Set = None,
 ) -> None:
     """Drive one material, such as a cell, along a path."""
-    loaded = fe2.load_case(case, surrogate=surrogate, backend=backend, linear_solver=linear_solver)
+    loaded = fe2.load_case(
+        case,
+        parameters=parameter_values(settings),
+        surrogate=surrogate,
+        backend=backend,
+        linear_solver=linear_solver,
+    )
     if not isinstance(loaded, fe2.PointCase):
         raise InputError(f"{case}: this is a structure, with no `path`; solve it with `fe2 run`")
     folder = output or Path("results", case.stem)
@@ -98,13 +110,20 @@ def run(
     linear_solver: LinearSolver = "auto",
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    settings: Set = None,
 ) -> None:
     """Solve a structure whose material is a law, a cell (FE²) or a network."""
     try:
         spots = [[float(number) for number in spot.split(",")] for spot in zoom or []]
     except ValueError:
         raise InputError("--zoom takes a point's coordinates, as in --zoom 5.2,0.1") from None
-    loaded = fe2.load_case(case, surrogate=surrogate, backend=backend, linear_solver=linear_solver)
+    loaded = fe2.load_case(
+        case,
+        parameters=parameter_values(settings),
+        surrogate=surrogate,
+        backend=backend,
+        linear_solver=linear_solver,
+    )
     if not isinstance(loaded, fe2.StructureCase):
         raise InputError(f"{case}: this is one point along a `path`; solve it with `fe2 point`")
     folder = output or Path("results", case.stem)
@@ -129,9 +148,10 @@ def reduce(
     backend: Backend = "auto",
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    settings: Set = None,
 ) -> None:
     """Store a case's reduced cells, for later runs with --surrogate."""
-    loaded = fe2.load_case(case, backend=backend)
+    loaded = fe2.load_case(case, parameters=parameter_values(settings), backend=backend)
     with _naming(case):
         report = loaded.reduce(output, overwrite=overwrite, progress=not quiet, accuracy=accuracy)
     print_text(
@@ -153,10 +173,12 @@ def properties(
     linear_solver: LinearSolver = "auto",
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    settings: Set = None,
 ) -> None:
     """Find a material's elastic constants and their bounds, its curves and its yield surface."""
     require_accuracy(accuracy)
-    with open_case(case, fe2.world(), backend, linear_solver) as (keys, builder):
+    values = parameter_values(settings)
+    with open_case(case, fe2.world(), backend, linear_solver, values) as (keys, builder):
         material = region_material(keys, builder, region)
     solver = solver_keys(keys)
     options: dict[str, Any] = {"output": output or Path("results", case.stem), "plastic": plastic}
@@ -196,9 +218,11 @@ def export(
     ] = "UMAT",
     check: Check = True,
     overwrite: Overwrite = False,
+    settings: Set = None,
 ) -> None:
     """Write the case's laws, or models of its cells, as a Fortran UMAT, for Abaqus or CalculiX."""
-    export_case(case, output, surrogate, region, subroutine, check, overwrite)
+    values = parameter_values(settings)
+    export_case(case, output, surrogate, region, subroutine, check, overwrite, values)
 
 
 def mesh(

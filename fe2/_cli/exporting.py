@@ -27,13 +27,14 @@ def export_case(
     subroutine: str,
     check: bool,
     overwrite: bool,
+    parameters: Mapping[str, float | str],
 ) -> None:
     """Write a UMAT for a case's laws, or their models. The arguments are the command's."""
     comm = fe2.world()
     sources = [case.name, Path(surrogate).name] if surrogate else [case.name]
     source = f"It comes from {' and '.join(sources)}."
     with _collecting_warnings() as cautions:
-        with open_case(case, comm) as (keys, builder):
+        with open_case(case, comm, parameters=parameters) as (keys, builder):
             regions = list(keys.materials or ()) if keys.material is None else []
             by_name = region is None and len(regions) > 1
             real = (
@@ -45,7 +46,7 @@ def export_case(
         with blaming(case):
             models = _models_of(real, surrogate)
         if keys.path is not None and surrogate is not None:
-            _follow_path(case, surrogate, check)
+            _follow_path(case, surrogate, check, parameters)
 
     material = models if by_name else models["material"]
     others = [name for name in regions if region and deck_name(name) != deck_name(region)]
@@ -74,10 +75,12 @@ def _models_of(real: Mapping[str, Material], surrogate: str | None) -> dict[str,
     return models
 
 
-def _follow_path(case: Path, surrogate: str, check: bool) -> None:
+def _follow_path(
+    case: Path, surrogate: str, check: bool, parameters: Mapping[str, float | str]
+) -> None:
     """For the warnings of `fe2 point`, as nothing checks a model in another solver."""
     try:
-        fe2.load_case(case, surrogate=surrogate).solve(check=check)
+        fe2.load_case(case, parameters=parameters, surrogate=surrogate).solve(check=check)
     except (InputError, ConvergenceError) as error:
         warn(f"the model could not be tried along the case's path: {error}")
 

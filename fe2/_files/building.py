@@ -3,8 +3,8 @@
 import difflib
 import glob
 import re
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -16,9 +16,11 @@ from fe2._drivers.timeline import Timeline
 from fe2._fem.engine import BACKENDS, Preferences
 from fe2._files import schema
 from fe2._files.columns import SHEARS
+from fe2._files.parameters import Parameter, Parameters, substituted
 from fe2._files.schema import Table, parse
 from fe2._files.tables import read_table, read_yield_curve
 from fe2._materials.elastic import Elastic, Orthotropic
+from fe2._materials.family import Family
 from fe2._materials.material import Material
 from fe2._materials.orientation import turned
 from fe2._materials.umat.source import FILE_AND_SYMBOL
@@ -26,7 +28,7 @@ from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import InputError, blaming, require_choice, warn
 from fe2._runtime.lazy import defer_imports
-from fe2._runtime.mpi import Comm, on_root, together
+from fe2._runtime.mpi import MPI, Comm, on_root, together
 
 if TYPE_CHECKING:
     from fe2._cell.cell import Cell
@@ -61,6 +63,7 @@ _MESHES: dict[str, tuple[Any, Any]] = {
     "particles": (particle_mesh, schema.PackingKeys),
     "image": (image_mesh, schema.ImageKeys),
 }
+_ORIENTATION_KEYS = ("angle", "axes")
 
 
 @dataclass
@@ -75,6 +78,7 @@ class Builder:
     hypothesis: str | None
     comm: Comm
     preferences: Preferences
+    parameters: Parameters = field(default_factory=dict)
     _meshes: dict[str, Mesh] = field(default_factory=dict)
 
     def infer_hypothesis(self, source: Any, key: str) -> None:
@@ -90,16 +94,32 @@ class Builder:
 
     def material(self, table: Table, key: str, partitioned: bool = False) -> Material:
         """A law or a cell, turned as its table says. A large `partitioned` cell spans the ranks."""
-        keys = dict(table)
-        orientation: Table = {name: keys.pop(name) for name in ("angle", "axes") if name in keys}
-        rotation = parse(schema.OrientationKeys, orientation, f"{key}.").model_dump()
+        keys = substituted(without_orientation(table), self.parameters)
         material = (
             self._cell(keys, key, partitioned)
             if keys.get("type") == "cell"
             else self._law(keys, key)
         )
+        return self.oriented(material, table, key)
+
+    def oriented(self, material: Material, table: Table, key: str) -> Material:
+        """The material, turned as the table says."""
+        orientation = {name: table[name] for name in _ORIENTATION_KEYS if name in table}
+        if not orientation:
+            return material
+        keys = parse(schema.OrientationKeys, substituted(orientation, self.parameters), f"{key}.")
         with blaming(key):
-            return turned(material, **rotation) if orientation else material
+            return turned(material, **keys.model_dump())
+
+    def at(self, values: Mapping[str, float]) -> "Builder":
+        """A builder that has these values for parameters."""
+        changed = {name: Parameter(value=value) for name, value in values.items()}
+        return replace(self, parameters={**self.parameters, **changed})
+
+    def family(self, table: Table, key: str, ranges: Mapping[str, Sequence[float]]) -> Family:
+        """A table's materials over these parameters. Each rank builds the members that it needs."""
+        alone = replace(self, comm=MPI.COMM_SELF, _meshes=dict(self._meshes))
+        return Family(lambda **values: alone.at(values).material(table, key), ranges)
 
     def _law(self, keys: Table, key: str) -> Material:
         """A built-in law, one from the user's file, or a plugin's material."""
@@ -184,6 +204,7 @@ class Builder:
 
     def _read_or_mesh(self, source: str | Table, key: str) -> Mesh:
         """Each source is read or meshed once."""
+        source = substituted(source, self.parameters)
         if repr(source) in self._meshes:
             return self._meshes[repr(source)]
         if isinstance(source, str):
@@ -247,6 +268,10 @@ class Builder:
             return path
         alike = list(self.folder.glob(name, case_sensitive=False))
         return alike[0] if len(alike) == 1 else path
+
+
+def without_orientation(table: Table) -> Table:
+    return {name: value for name, value in table.items() if name not in _ORIENTATION_KEYS}
 
 
 def _split_type(table: Table, key: str, types: list[str]) -> tuple[str, Table]:

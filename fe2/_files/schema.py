@@ -174,10 +174,16 @@ class OutputKeys(_Keys):
     probes: dict[str, list[float]] = {}
 
 
+class ParameterKeys(_Keys):
+    range: list[float] | None = None
+    value: float | int | str | None = None
+
+
 class CaseKeys(_Keys):
     """With `path`, a point; with `mesh`, a structure."""
 
     hypothesis: str | None = None
+    parameters: Table = {}
     material: Table | None = None
     solver: Table = {}
     path: Table | None = None
@@ -223,6 +229,8 @@ def parse[K: _Keys](keys: type[K], table: Table, prefix: str) -> K:
         raise InputError(f"{prefix}{name}: write [[{name}]], in double brackets, above each one")
     if problem["type"] == "list_type" and len(problem["loc"]) > 1:
         raise InputError(f"{prefix}{name}: should be a list of rows, in double brackets: [[...]]")
+    if isinstance(problem["input"], str) and problem["input"].startswith("$"):
+        raise InputError(f"{prefix}{name}: a parameter may only stand for a number of a material")
     wanted = (
         problem["msg"]
         .removeprefix("Input ")

@@ -1,6 +1,6 @@
 """A case file as an object that can be changed and solved."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,9 +13,11 @@ from fe2._drivers.timeline import Timeline, wanted_by
 from fe2._fem.engine import Preferences
 from fe2._fem.newton import require_tolerance
 from fe2._files import schema
-from fe2._files.building import Builder
+from fe2._files.building import Builder, without_orientation
+from fe2._files.parameters import names_in, read_parameters, substituted, warn_outside_ranges
 from fe2._files.schema import CaseKeys, SolverKeys, parse
 from fe2._files.swapping import swapped
+from fe2._materials.family import Family
 from fe2._materials.material import HYPOTHESES, Material
 from fe2._runs.point import PointResult, solve_point
 from fe2._runtime.arrays import Floats, finite_array
@@ -226,6 +228,7 @@ class StructureCase(_Case):
 def load_case(
     path: PathLike,
     *,
+    parameters: Mapping[str, Any] | None = None,
     surrogate: Any = None,
     backend: str = "auto",
     linear_solver: str = "auto",
@@ -237,6 +240,9 @@ def load_case(
     ----------
     path
         The case file.
+    parameters
+        Values in place of those in its `[parameters]`. In a structure, one may be an array with a
+        number for each element, or the name of cell data.
     surrogate
         A model, its file or a shipped model's name. It replaces each of the case's materials that
         it was trained for.
@@ -254,7 +260,7 @@ def load_case(
     """
     with (
         guarding_inputs() as inputs,
-        open_case(path, comm or world(), backend, linear_solver) as (keys, builder),
+        open_case(path, comm or world(), backend, linear_solver, parameters) as (keys, builder),
     ):
         build = _structure_case if keys.path is None else _point_case
         case = build(keys, builder, surrogate)
@@ -262,9 +268,45 @@ def load_case(
     return case
 
 
+def load_family(
+    path: PathLike,
+    *,
+    region: str | None = None,
+    parameters: Mapping[str, float | str] | None = None,
+    comm: Comm | None = None,
+) -> Family:
+    """Read a case's material as a function of its parameters that have a range.
+
+    Parameters
+    ----------
+    path
+        The case file.
+    region
+        Which material, if the case has several.
+    parameters
+        Values that are held fixed.
+    comm
+        The ranks that call this together; by default, all.
+
+    Returns
+    -------
+    A `Family`, whose members are in their own axes: `angle` and `axes` are left out.
+    """
+    with open_case(path, comm or world(), parameters=parameters) as (keys, builder):
+        table, key = _region_table(keys, region)
+        table = without_orientation(table)
+        varied = names_in(table) - set(parameters or ())
+        names = [name for name, each in builder.parameters.items() if name in varied and each.range]
+        return _family(keys, builder, table, key, names)
+
+
 @contextmanager
 def open_case(
-    path: PathLike, comm: Comm, backend: str = "auto", linear_solver: str = "auto"
+    path: PathLike,
+    comm: Comm,
+    backend: str = "auto",
+    linear_solver: str = "auto",
+    parameters: Mapping[str, Any] | None = None,
 ) -> Iterator[tuple[CaseKeys, Builder]]:
     """A case's keys, and a builder for its tables. The block's input errors name the file."""
     wanted = Preferences(backend, linear_solver)  # an error in these is not the file's
@@ -284,7 +326,9 @@ def open_case(
                 linear_solver=solver.linear_solver if linear_solver == "auto" else linear_solver,
                 petsc_options=solver.petsc_options,
             )
-        yield keys, Builder(file.parent, keys.hypothesis, comm, wanted)
+        declared = read_parameters(keys, parameters or {})
+        warn_outside_ranges(declared)
+        yield keys, Builder(file.parent, keys.hypothesis, comm, wanted, declared)
 
 
 def solver_keys(keys: CaseKeys) -> SolverKeys:
@@ -294,6 +338,32 @@ def solver_keys(keys: CaseKeys) -> SolverKeys:
 
 def region_material(keys: CaseKeys, builder: Builder, region: str | None) -> Material:
     """A case's material alone, or that of one of its regions. The rest of the case is not built."""
+    table, key = _region_table(keys, region)
+    return _with_hypothesis(keys, builder, table, key).material(table, key)
+
+
+def region_family(
+    keys: CaseKeys, builder: Builder, region: str | None, names: Iterable[str]
+) -> Family:
+    """The same, as a function of the parameters with these names."""
+    return _family(keys, builder, *_region_table(keys, region), names)
+
+
+def _family(
+    keys: CaseKeys, builder: Builder, table: schema.Table, key: str, names: Iterable[str]
+) -> Family:
+    ranges = {}
+    for name in names:
+        if (ends := builder.parameters[name].range) is None:
+            raise InputError(f"parameters.{name}: it needs a range, or else a value")
+        ranges[name] = ends
+    builder = builder.at({name: sum(ends) / 2 for name, ends in ranges.items()})
+    substituted(table, builder.parameters)  # for its error, if another parameter has no value
+    return _with_hypothesis(keys, builder, table, key).family(table, key, ranges)
+
+
+def _region_table(keys: CaseKeys, region: str | None) -> tuple[schema.Table, str]:
+    """A material's table, and its name for messages."""
     table = keys.material
     key = "material"
     if table is None and keys.materials is not None:
@@ -305,10 +375,14 @@ def region_material(keys: CaseKeys, builder: Builder, region: str | None) -> Mat
         key = f"materials.{region}"
     if table is None:
         raise InputError("material: this key is missing")
+    return table, key
+
+
+def _with_hypothesis(keys: CaseKeys, builder: Builder, table: schema.Table, key: str) -> Builder:
     builder = replace(builder)  # one region's mesh does not decide another's hypothesis
     source = table.get("mesh") if table.get("type") == "cell" else keys.mesh
     builder.infer_hypothesis(source, f"{key}.mesh")
-    return builder.material(table, key)
+    return builder
 
 
 def _point_case(keys: CaseKeys, builder: Builder, surrogate: Any) -> PointCase:
