@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fe2._meshing.elements import ELEMENTS
 from fe2._meshing.image_files.arrays import read_npy, read_npz
 from fe2._meshing.image_files.pictures import read_picture
 from fe2._meshing.image_files.scan import Scan, value_name
 from fe2._meshing.image_files.tiff import read_tiff
-from fe2._meshing.mesh import Extras, Mesh
-from fe2._meshing.pieces import spanning_networks
-from fe2._runtime.arrays import Floats, Mask
+from fe2._meshing.mesh import Mesh
+from fe2._meshing.voxels import VOID, voxel_mesh
+from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import (
     InputError,
     blaming,
@@ -58,12 +57,15 @@ def image_mesh(
     with blaming(path), naming_warnings(path):
         scan = _read(path)
         named = _named_values(scan)
-        solid = np.ones(scan.values.shape, bool)
         for name in map(str, void):
-            if (target := scan.aliases.get(name, name)) not in named:
+            if scan.aliases.get(name, name) not in named:
                 raise InputError(f"void: there is no value {name}. {suggest(name, named)}")
-            solid &= scan.values != named[target]
-        return _grid(scan, solid, named, _voxel_sides(scan, spacing))
+        voids = {scan.aliases.get(name, name) for name in map(str, void)}
+        labels = np.full(scan.values.shape, VOID, np.int8)
+        for index, (name, value) in enumerate(named.items()):
+            if name not in voids:
+                labels[scan.values == value] = index
+        return voxel_mesh(labels, list(named), _voxel_sides(scan, spacing), aliases=scan.aliases)
 
 
 def _read(path: Path) -> Scan:
@@ -105,53 +107,3 @@ def _voxel_sides(scan: Scan, spacing: Sequence[float] | None) -> Floats:
         listed = " x ".join(f"{side:g}" for side in sides)
         raise InputError(f"a voxel of {listed} is too slender; give its `spacing`, in one unit")
     return sides
-
-
-def _without_islands(solid: Mask) -> Mask:
-    """The networks that span the cell, or else the largest.
-
-    Pixels hold together by their sides, across the cell's faces too.
-    """
-    from scipy.ndimage import label
-
-    piece, count = label(solid)  # the void is piece 0
-    if not count:
-        raise InputError("it is all void")
-    on_faces = np.zeros((solid.ndim, 2, count + 1), bool)
-    joins = []
-    for axis in range(solid.ndim):
-        pairs = np.column_stack([piece.take(end, axis).ravel() for end in (0, -1)])
-        on_faces[axis, [0, 1], pairs] = pairs > 0
-        joins.append(pairs[pairs.all(axis=1)])
-    network, kept = spanning_networks(joins, on_faces)
-    network = network[piece]
-    if not kept.any():
-        kept[np.bincount(network[solid]).argmax()] = True
-    loose = solid & ~kept[network]
-    if loose.any():
-        warn(
-            f"{len(np.unique(network[loose]))} loose islands of {loose.sum()} pixels in all, as at "
-            f"{tuple(np.argwhere(loose)[0].tolist())}, do not span the cell and are left out"
-        )
-    return solid & ~loose
-
-
-def _grid(scan: Scan, solid: Mask, named: dict[str, Any], sides: Floats) -> Mesh:
-    faces = frozenset(
-        (axis, side) for axis, side in np.ndindex(solid.ndim, 2) if solid.take(-side, axis).any()
-    )
-    solid = _without_islands(solid)
-    shape = np.array(solid.shape)
-    number = np.arange((shape + 1).prod()).reshape(shape + 1)
-    element = ELEMENTS["quadrilateral" if solid.ndim == 2 else "hexahedron", 1]
-    windows = [tuple(map(slice, corner, corner + shape)) for corner in element.nodes.astype(int)]
-    block = np.column_stack([number[window][solid] for window in windows])
-    regions = {name: np.flatnonzero(scan.values[solid] == value) for name, value in named.items()}
-    regions = {name: members for name, members in regions.items() if len(members)}
-    aliases = {alias: name for alias, name in scan.aliases.items() if name in regions}
-    return Mesh(
-        np.indices(number.shape).reshape(solid.ndim, -1).T * sides,
-        [block],
-        regions=regions,
-        _extras=Extras(aliases={"regions": aliases}, box=shape * sides, faces_with_solid=faces),
-    )

@@ -211,6 +211,8 @@ def connectivity_of(mesh: Mesh) -> Connectivity:
 
 def can_use_mean_dilatation(mesh: Mesh) -> bool:
     """The dilatation of first-order triangles and tetrahedra is constant anyway."""
+    if extras_of(mesh).box is not None:  # an image, whose elements need not be listed for this
+        return True
     return mesh.order == 2 or not all(kind.is_simplex for kind in connectivity_of(mesh).kinds)
 
 
@@ -240,6 +242,7 @@ def submesh(mesh: Mesh, chosen: Mask) -> tuple[Mesh, Indices]:
         edges={},
         node_sets={},
         _connectivity=replace(whole, blocks=blocks, outline=outline),
+        grid=None,  # a part of an image is no grid of voxels
     )
     return part, nodes
 
