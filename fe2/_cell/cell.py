@@ -19,7 +19,7 @@ from fe2._cell.state import initial_state
 from fe2._fem.engine import Preferences, choose_backend
 from fe2._fem.fields import Fields
 from fe2._fem.formulation import create_basis
-from fe2._fem.regions import check_materials
+from fe2._fem.regions import check_materials, oriented_materials
 from fe2._materials.committed import keeping_stress
 from fe2._materials.material import Material, Response, State, given_step, strain_batch, strain_size
 from fe2._materials.points import MaterialPoints
@@ -93,9 +93,11 @@ class Cell(Material):
         frame = find_frame(mesh)
         self._periodic_axes = list(range(mesh.dimension)) if self.boundary == "periodic" else []
         if _former_defaults:
+            self.phases = oriented_materials(mesh, self.phases, phase_of)
             basis = Basis(mesh)
         else:
             self.phases = defaults.with_fibre_axes(mesh, self.phases)
+            self.phases = oriented_materials(mesh, self.phases, phase_of)
             laws = list(self.phases.values())
             basis = create_basis(mesh, laws, phase_of, "cell")
             defaults.warn_of_coarse_gaps(basis)

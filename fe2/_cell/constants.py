@@ -6,6 +6,7 @@ import numpy as np
 
 from fe2._cell.cell import Cell, definition_of
 from fe2._cell.mechanisms import carries
+from fe2._materials.local_axes import LocallyTurned
 from fe2._materials.voigt import AXES, DIMENSION
 from fe2._runtime.arrays import Floats
 
@@ -46,8 +47,20 @@ def fractions(cell: Cell) -> Floats:
 
 def bounds(cell: Cell) -> dict[str, Floats]:
     """Voigt's, for a uniform strain, and Reuss's, for a uniform stress, which no void carries."""
-    volume_fractions = fractions(cell)
-    phases = np.array([phase.elastic_stiffness for phase in cell.phases.values()])
+    definition = definition_of(cell)
+    shares = []
+    stiffnesses = []
+    by_phase = fractions(cell)
+    for index, law in enumerate(cell.phases.values()):
+        if isinstance(law, LocallyTurned):
+            weights = definition.volume_fractions * (definition.point_phases == index)
+            shares.append(np.bincount(law.choice[definition.basis.point_elements], weights))
+            stiffnesses.append(law.stiffnesses)
+        else:
+            shares.append(by_phase[[index]])
+            stiffnesses.append(law.elastic_stiffness[None])
+    volume_fractions = np.concatenate(shares)
+    phases = np.concatenate(stiffnesses)
     reuss = np.linalg.inv(np.tensordot(volume_fractions, np.linalg.inv(phases), 1))
     has_no_voids = volume_fractions.sum() > 1 - 1e-8
     return {"voigt": np.tensordot(volume_fractions, phases, 1), "reuss": reuss * has_no_voids}

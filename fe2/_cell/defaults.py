@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from fe2._cell.conditions import Frame
-from fe2._materials.elastic import Anisotropic, solid_stiffness
+from fe2._materials.elastic import solid_stiffness
 from fe2._materials.expansion import Expanding
 from fe2._materials.in_plane import InPlane
-from fe2._materials.material import Material, constituents_of, is_elastic, laws_in
-from fe2._materials.orientation import Turned, turned, unturned
+from fe2._materials.material import Material, constituents_of, is_elastic
+from fe2._materials.orientation import TurnedByMesh, has_given_axes, turned, unturned
 from fe2._meshing.basis import Basis
 from fe2._meshing.mesh import Mesh, connectivity_of, extras_of
 from fe2._meshing.packings import is_fibre_mesh, is_packing
@@ -44,6 +44,8 @@ def with_fibre_axes(mesh: Mesh, phases: dict[str, Material]) -> dict[str, Materi
 
 
 def _turned_along_z(law: Material) -> Material:
+    if isinstance(law, TurnedByMesh):
+        return law
     if isinstance(law, InPlane):
         solid_law = _turned_along_z(law.solid)
         return law if solid_law is law.solid else InPlane(solid_law, law.hypothesis)
@@ -53,7 +55,7 @@ def _turned_along_z(law: Material) -> Material:
     solid = solid_stiffness(law.law if isinstance(law, Expanding) else law)
     stiffness = law.elastic_stiffness if solid is None else solid
     moduli = 1 / np.linalg.inv(stiffness).diagonal()
-    if isinstance(law, Turned) or type(laws_in(law)[0]) is Anisotropic:  # its axes are given
+    if has_given_axes(law):
         if len(stiffness) == 6 and moduli[:2].max() > 2 * moduli[2]:
             warn(
                 "the fibre is turned so that it is stiffest across the fibres, which run along z. "

@@ -7,6 +7,7 @@ from fe2._cell.state import part_states
 from fe2._fem.fields import Fields, gather_fields, point_values
 from fe2._fem.operators import point_strains
 from fe2._materials.committed import STRESS_KEY, committed_stress
+from fe2._materials.local_axes import in_law_axes
 from fe2._materials.material import Material, State, strain_size
 from fe2._materials.voigt import strain_tensor
 from fe2._runtime.arrays import Floats
@@ -74,7 +75,8 @@ def mean_stresses(problem: CellProblem, state: State, cells: slice) -> Floats:
             sums[0] += stress_sum(law, {}, fractions * (cell.point_phases == number), strain)
     for part, piece in zip(problem.system.parts, part_states(problem, state, cells), strict=True):
         if not part.material.traits.linear:
-            sums[1] += stress_sum(
+            is_linear = in_law_axes(part.material).traits.linear  # but for its axes
+            sums[0 if is_linear else 1] += stress_sum(
                 part.material, piece, fractions[part.points], strain.take(part.points, axis=1)
             )
     return sums

@@ -12,7 +12,7 @@ from fe2._cell.mechanisms import without_mechanisms
 from fe2._cell.plane import PlaneSystem
 from fe2._fem.engine import assembles_in_place, choose_engine
 from fe2._fem.newton import Residual
-from fe2._materials.calling import virgin_state
+from fe2._materials.local_axes import state_in_elements
 from fe2._materials.material import State, largest_modulus, strain_size
 from fe2._materials.step import INSTANT, Step
 from fe2._runtime.arrays import Floats
@@ -54,7 +54,10 @@ class CellProblem:
         self.dot = dot_over(cell.comm)
         self.numbering = zlib.crc32(self.system.numbering.tobytes())
         self.factorizations = self.evaluations = 0
-        self.virgin = [virgin_state(part.material, len(part.points)) for part in self.system.parts]
+        self.virgin = [
+            state_in_elements(part.material, cell.basis.point_elements[part.points])
+            for part in self.system.parts
+        ]
 
         stiffest = max(map(largest_modulus, laws))
         softest = min(np.abs(law.elastic_stiffness).max() for law in laws)

@@ -1,10 +1,13 @@
-"""Checks on the materials that share a mesh."""
+"""The materials that share a mesh: their checks, and their axes."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
+from fe2._materials.local_axes import with_local_axes
 from fe2._materials.material import Material
 from fe2._meshing.mesh import Mesh
-from fe2._runtime.errors import InputError
+from fe2._meshing.voxels import cell_data_of
+from fe2._runtime.arrays import Indices
+from fe2._runtime.errors import InputError, blaming
 
 
 def check_materials(mesh: Mesh, materials: Collection[Material]) -> str:
@@ -23,3 +26,15 @@ def check_materials(mesh: Mesh, materials: Collection[Material]) -> str:
             else "a plane mesh cannot take materials with hypothesis = '3d'"
         )
     return hypothesis
+
+
+def oriented_materials(
+    mesh: Mesh, materials: Mapping[str, Material], material_of: Indices
+) -> dict[str, Material]:
+    """Each turned by its elements' axes, if they have any. `material_of` has their places."""
+    cell_data = cell_data_of(mesh)
+    oriented = {}
+    for index, (name, material) in enumerate(materials.items()):
+        with blaming(f"region '{name}'"):
+            oriented[name] = with_local_axes(material, cell_data, material_of == index)
+    return oriented

@@ -79,6 +79,7 @@ class Builder:
     comm: Comm
     preferences: Preferences
     parameters: Parameters = field(default_factory=dict)
+    axes_names: Collection[str] = ()  # of the cell data that turn the case's materials
     _meshes: dict[str, Mesh] = field(default_factory=dict)
 
     def infer_hypothesis(self, source: Any, key: str) -> None:
@@ -208,7 +209,7 @@ class Builder:
         if repr(source) in self._meshes:
             return self._meshes[repr(source)]
         if isinstance(source, str):
-            task = partial(read_mesh, self._file(source))
+            task = partial(read_mesh, self._file(source), data_names=self.axes_names)
         else:
             kind, keys = _split_type(source, key, list(_MESHES))
             create, allowed = _MESHES[kind]
@@ -268,6 +269,14 @@ class Builder:
             return path
         alike = list(self.folder.glob(name, case_sensitive=False))
         return alike[0] if len(alike) == 1 else path
+
+
+def axes_names_in(entry: Any) -> set[str]:
+    """The cell data that `angle` or `axes` name in a table, at any depth."""
+    if not isinstance(entry, dict):
+        return set()
+    names = {entry[key] for key in _ORIENTATION_KEYS if isinstance(entry.get(key), str)}
+    return names.union(*map(axes_names_in, entry.values()))
 
 
 def without_orientation(table: Table) -> Table:

@@ -91,8 +91,8 @@ class UmatKeys(_LawKeys):
 
 
 class OrientationKeys(_Keys):
-    angle: float | None = None
-    axes: list[list[float]] | None = None
+    angle: float | str | None = None
+    axes: list[list[float]] | str | None = None
 
 
 class PackingKeys(_Keys):

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Collection
 from xml.etree.ElementTree import ParseError
 
+from fe2._materials.local_axes import AXES_DATA
 from fe2._meshing.images import IMAGE_ENDINGS, image_mesh
 from fe2._meshing.mesh import Mesh
 from fe2._meshing.readers.abaqus import read_inp
@@ -58,7 +59,7 @@ def read_mesh(path: PathLike, *, data_names: Collection[str] = ()) -> Mesh:
     file = require_file(path, MOST_MESH_BYTES)
     if file.suffix.lower() in IMAGE_ENDINGS:
         return image_mesh(file)
-    names = [data_names] if isinstance(data_names, str) else data_names
+    names = {AXES_DATA, *([data_names] if isinstance(data_names, str) else data_names)}
     with blaming(file), naming_warnings(file):
         require_choice("mesh format", file.suffix.lower(), [*_READERS, *IMAGE_ENDINGS])
         if not file.stat().st_size:

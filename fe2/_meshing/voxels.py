@@ -80,6 +80,18 @@ def grid_of(mesh: Mesh) -> VoxelGrid | None:
     return vars(mesh).get("grid")
 
 
+def cell_data_of(mesh: Mesh) -> dict[str, Floats]:
+    """`mesh.cell_data`, without listing a grid's nodes and elements."""
+    grid = grid_of(mesh)
+    return mesh.cell_data if grid is None or "cell_data" in vars(mesh) else _cell_data(grid)
+
+
+def _cell_data(grid: VoxelGrid) -> dict[str, Any]:
+    if grid.axes is None:
+        return {}
+    return {"axes": grid.axes.reshape(*grid.labels.shape, -1)[grid.solid]}
+
+
 def voxel_mesh(
     labels: NDArray[np.integer],
     names: list[str],
@@ -156,5 +168,6 @@ def _unstructured(grid: VoxelGrid, extras: Extras) -> Mesh:
         np.argwhere(used) * grid.spacing,
         [np.column_stack([number[window][solid] for window in grid.corner_windows()])],
         regions={name: np.flatnonzero(labels == index) for index, name in enumerate(grid.names)},
+        cell_data=_cell_data(grid),
         _extras=extras,
     )

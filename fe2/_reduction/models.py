@@ -10,6 +10,7 @@ from fe2._accuracy.approximation import cell_behind
 from fe2._accuracy.former_defaults import as_made
 from fe2._accuracy.matching import differences
 from fe2._cell.cell import Cell
+from fe2._materials.local_axes import in_law_axes
 from fe2._materials.material import Material, is_elastic
 from fe2._reduction.basis import Reduction
 from fe2._reduction.cell import ReducedCell
@@ -65,7 +66,7 @@ class ReducedModel:
         cell = as_made(cell, stored, self._path)
         actual = cell.describe()
         arrays = Format.part(f"{index}/", self._arrays)
-        laws = list(cell.phases.values())
+        laws = [in_law_axes(law) for law in cell.phases.values()]
         if mismatches := differences(_without_laws(stored), _without_laws(actual))[1]:
             raise InputError(f"{self._path} was reduced for {mismatches[0]}")
         before, now = arrays.pop("stiffness"), np.array([law.elastic_stiffness for law in laws])
@@ -76,7 +77,7 @@ class ReducedModel:
                     f"{self._path} was reduced for other elastic constants of '{name}'"
                 )
         notes = [f"{self._path} was reduced for {text}" for text in differences(stored, actual)[1]]
-        for name, law in cell.phases.items():
+        for name, law in zip(cell.phases, laws, strict=True):
             phase = stored["phases"][name]
             has_no_points = phase.get("type") in _LINEAR and "expansion" not in phase
             if has_no_points and not law.traits.linear:
@@ -88,4 +89,6 @@ class ReducedModel:
 
 
 def _without_laws(cell: dict[str, Any]) -> dict[str, Any]:
-    return cell | {"phases": {name: {} for name in cell["phases"]}}
+    """But with any axes that vary, as the modes are in those."""
+    phases = {name: {"axes": phase.get("axes")} for name, phase in cell["phases"].items()}
+    return cell | {"phases": phases}

@@ -7,6 +7,7 @@ import numpy as np
 from fe2._cell.cell import Cell, problem_of
 from fe2._cell.local_fields import mean_stresses
 from fe2._materials.calling import respond
+from fe2._materials.local_axes import LocallyTurned
 from fe2._materials.material import Material, State
 from fe2._materials.step import INSTANT
 from fe2._runtime.arrays import Floats
@@ -40,16 +41,21 @@ class MeanSigZz:
         # Without elastic phases any ratio is right, and the cell's leaves least to the cubature.
         carried = elastic if elastic.any() else exact
         ratio = np.linalg.lstsq(carried[:, :3], carried[:, 3])[0]
+        turning = [law.law for law in cell.phases.values() if isinstance(law, LocallyTurned)]
+        if not all(law.traits.linear for law in turning):
+            ratio[:] = 0  # the points' stresses are in their own axes, so they cannot be summed
         self.point_factors = np.append(-ratio, 1)
         stress, _, state = respond(reduced, strain, reduced.initial_state(3), INSTANT)
         remainder = exact[:, 3] - point_sums(state) @ self.point_factors
         self.stress_factors = np.linalg.lstsq(stress, remainder)[0]
         laws = [law for law in cell.phases.values() if law.traits.linear]
         ratios = [law.output_fields(np.eye(3), {})["sig_zz"] for law in laws]
-        if laws and inelastic.any() and np.ptp(ratios, axis=0).max() > _ALIKE:
+        differ = bool(laws) and np.ptp(ratios, axis=0).max() > _ALIKE
+        if elastic.any() and inelastic.any() and (differ or turning):
+            cause = "axes that vary" if turning else "elastic phases of different Poisson's ratios"
             warn(
-                "the reduced cell has elastic phases of different Poisson's ratios, so after yield "
-                "the fields' sig_zz and von_mises may be several percent off"
+                f"the reduced cell has {cause}, so after yield the fields' sig_zz and von_mises "
+                "may be several percent off"
             )
 
     def __call__(self, stress: Floats, state: State) -> Floats:

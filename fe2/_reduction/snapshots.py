@@ -6,11 +6,12 @@ import numpy as np
 
 from fe2._accuracy.history import coarse_rows
 from fe2._accuracy.replays import replay_rows
-from fe2._cell.cell import Cell, problem_of
+from fe2._cell.cell import Cell, definition_of, problem_of
 from fe2._cell.state import part_states
 from fe2._drivers.timeline import Timeline
 from fe2._fem.operators import strain_operator
 from fe2._materials.calling import respond, virgin_state
+from fe2._materials.local_axes import LocallyTurned, changes_in, in_law_axes
 from fe2._materials.material import State, strain_size
 from fe2._runtime.arrays import Floats, Mask
 
@@ -60,8 +61,23 @@ def pod(gram: Floats, most: int | None = None) -> tuple[Floats, Floats]:
     return values[kept], vectors[:, kept].T
 
 
+def _point_changes(cell: Cell) -> Floats | None:
+    """What takes each point's strain to its law's axes. None if no phase's axes vary."""
+    if not any(isinstance(law, LocallyTurned) for law in cell.phases.values()):
+        return None
+    definition = definition_of(cell)
+    changes = np.empty((len(definition.point_phases), *[strain_size(cell)] * 2))
+    for index, law in enumerate(cell.phases.values()):
+        inside = definition.point_phases == index
+        changes[inside] = changes_in(law, definition.basis.point_elements[inside])
+    return changes
+
+
 class SnapshotCollector:
     """Takes the snapshots of one cell.
+
+    Where a phase's axes vary, local strains and stresses are in each point's own. The reduced
+    cell then needs only the `laws`, and no axes.
 
     Attributes
     ----------
@@ -78,20 +94,23 @@ class SnapshotCollector:
         self.cell = cell
         self.size = strain_size(cell)
         self.weights = problem.definition.volume_fractions
-        self.laws = list(cell.phases.values())
+        self.laws = [in_law_axes(law) for law in cell.phases.values()]
         self.phase_of = problem.definition.point_phases
         is_linear = np.array([law.traits.linear for law in self.laws])
         self.inelastic = np.flatnonzero(~is_linear[self.phase_of])
         self.stiffness = np.array([law.elastic_stiffness for law in self.laws])[self.phase_of]
         self._operator = strain_operator(problem.definition.basis)
+        self._changes = _point_changes(cell)
         modes = map(problem.system.nodal, np.eye(self.size), problem.elastic.modes)
-        self.localization = np.eye(self.size) + self.strains(np.array([u.ravel() for u in modes]))
+        uniform = np.eye(self.size) if self._changes is None else self._changes
+        self.localization = uniform + self.strains(np.array([u.ravel() for u in modes]))
 
     def strains(self, displacements: Floats) -> Floats:
         """[points, components, fields], from rows of nodal values."""
-        return (self._operator @ displacements.T).reshape(
+        strains = (self._operator @ displacements.T).reshape(
             len(self.weights), self.size, len(displacements)
         )
+        return strains if self._changes is None else self._changes @ strains
 
     def energies(self, strains: Floats, among: Mask | slice = slice(None)) -> Floats:
         """The elastic products [fields, fields] of strain fields, over some of the points."""
@@ -141,6 +160,8 @@ class SnapshotCollector:
         stress = np.zeros((len(self.weights), self.size))
         for part, values in zip(system.parts, system.stresses, strict=True):
             stress[part.points] = values
+        if self._changes is not None:
+            stress = np.linalg.solve(self._changes.mT, stress[..., None])[..., 0]
         return stress[self.inelastic].ravel()
 
     def _local_sig_zz(self, state: State) -> Floats:

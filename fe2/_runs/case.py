@@ -13,7 +13,7 @@ from fe2._drivers.timeline import Timeline, wanted_by
 from fe2._fem.engine import Preferences
 from fe2._fem.newton import require_tolerance
 from fe2._files import schema
-from fe2._files.building import Builder, without_orientation
+from fe2._files.building import Builder, axes_names_in, without_orientation
 from fe2._files.parameters import names_in, read_parameters, substituted, warn_outside_ranges
 from fe2._files.schema import CaseKeys, SolverKeys, parse
 from fe2._files.swapping import swapped
@@ -328,7 +328,8 @@ def open_case(
             )
         declared = read_parameters(keys, parameters or {})
         warn_outside_ranges(declared)
-        yield keys, Builder(file.parent, keys.hypothesis, comm, wanted, declared)
+        axes_names = axes_names_in(keys.material) | axes_names_in(keys.materials)
+        yield keys, Builder(file.parent, keys.hypothesis, comm, wanted, declared, axes_names)
 
 
 def solver_keys(keys: CaseKeys) -> SolverKeys:

@@ -18,6 +18,7 @@ from fe2._drivers.timeline import wanted_by
 from fe2._drivers.yielding import OFFSET, StressPath, load_proportionally
 from fe2._fem.newton import require_tolerance
 from fe2._materials.elastic import Anisotropic
+from fe2._materials.local_axes import LocallyTurned, in_law_axes
 from fe2._materials.material import (
     Material,
     initial_tangent,
@@ -150,10 +151,7 @@ def _elastic(material: Material, comm: Comm) -> dict[str, Any]:
     report: dict[str, Any] = {"hypothesis": material.hypothesis, **engine_entries([material])}
     if not isinstance(cell, Cell):
         return report | described(initial_tangent(cell))
-    phases: dict[str, Material] = {
-        name: Anisotropic(initial_tangent(law), cell.hypothesis)
-        for name, law in cell.phases.items()
-    }
+    phases: dict[str, Material] = {name: _linearized(law) for name, law in cell.phases.items()}
 
     def stiffness_under(boundary: str) -> Floats | str:
         """Or why this kind of boundary condition does not apply."""
@@ -187,6 +185,13 @@ def _elastic(material: Material, comm: Comm) -> dict[str, Any]:
         **{name: None if isinstance(k, str) else described(k) for name, k in by_boundary.items()},
         "spread": excess,
     }
+
+
+def _linearized(law: Material) -> Material:
+    linear = Anisotropic(initial_tangent(in_law_axes(law)), law.hypothesis)
+    if isinstance(law, LocallyTurned):
+        return LocallyTurned(linear, law.rotations, law.choice)
+    return linear
 
 
 def _planes(size: int) -> list[Floats]:
