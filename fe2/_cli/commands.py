@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fe2._drivers.timeline import Timeline
     from fe2._files.mesh_report import describe_mesh
     from fe2._files.parameters import parameter_values
+    from fe2._meshing.voxel_report import describe_voxels
     from fe2._pictures.mesh_figures import save_mesh
     from fe2._runs.case import open_case, region_material, solver_keys
     from fe2._runs.refining import require_accuracy
@@ -205,6 +206,7 @@ def properties(
             "The material depends on time: its elastic constants are the instantaneous ones."
             + (at_rate if plastic else "")
         )
+    _print_geometry(report)
     print_text(f"{_engines(report)}. Results: {options['output']}")
 
 
@@ -278,11 +280,17 @@ def _conclude(summary: dict[str, Any], folder: Path, quiet: bool) -> None:
     if quiet and speaks():  # otherwise they came with the progress
         for verdict in summary.get("surrogate_check", ()):
             say(verdict)
+    _print_geometry(summary)
     print_text(
         f"{summary['steps']} steps in {summary['solve_seconds']:.2f} s, "
         f"{summary['newton_iterations']} iterations, {summary['step_cuts']} cuts. "
         f"{_engines(summary)}. Results: {folder}"
     )
+
+
+def _print_geometry(summary: dict[str, Any]) -> None:
+    for report in summary.get("geometry", ()):
+        print_text(describe_voxels(report))
 
 
 def _engines(summary: dict[str, Any]) -> str:

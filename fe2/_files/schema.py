@@ -111,6 +111,13 @@ class ImageKeys(_Keys):
     file: str
     void: list[int | str] = []
     spacing: list[float] | None = None
+    threshold: Any = None
+    crop: list[list[int]] | None = None
+    bin: Any = 1
+    array: str | None = None
+    axis_order: str | None = None
+    shape: list[int] | None = None
+    dtype: str | None = None
 
 
 class VoidKeys(_Keys):

@@ -1,15 +1,12 @@
 """A cell from a segmented picture or scan: one linear element for each pixel."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fe2._meshing.image_files.arrays import read_npy, read_npz
-from fe2._meshing.image_files.pictures import read_picture
-from fe2._meshing.image_files.scan import Scan, value_name
-from fe2._meshing.image_files.tiff import read_tiff
+from fe2._meshing.image_files.loading import load_scan
+from fe2._meshing.image_files.scan import Scan, require_segmented, value_name
 from fe2._meshing.mesh import Mesh
 from fe2._meshing.voxels import VOID, voxel_mesh
 from fe2._runtime.arrays import Floats
@@ -21,74 +18,86 @@ from fe2._runtime.errors import (
     suggest,
     warn,
 )
-from fe2._runtime.limits import MOST_MESH_BYTES
 from fe2._runtime.storage import PathLike, require_file
 
-IMAGE_ENDINGS = (".png", ".tif", ".tiff", ".bmp", ".gif", ".jpg", ".jpeg", ".npy", ".npz")
-_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_MOST_VALUES = 16  # an image with more is taken as not yet segmented
 _SQUARE = 1e-3  # files round their resolution, so sides that differ by less are equal
 _MOST_ASPECT = 1e3  # a voxel beyond it comes from a mistake in units
 
 
 def image_mesh(
-    file: PathLike, *, void: Sequence[int | str] = (), spacing: Sequence[float] | None = None
+    file: PathLike,
+    *,
+    void: Sequence[int | str] = (),
+    spacing: Sequence[float] | None = None,
+    threshold: float | str | Sequence[float | str] | None = None,
+    crop: Sequence[Sequence[int]] | None = None,
+    bin: int | Sequence[int] = 1,
+    array: str | None = None,
+    axis_order: str | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: str | None = None,
 ) -> Mesh:
-    """From a PNG, a TIFF or its stack, or a `.npy` or `.npz` array that is indexed `[x, y, z]`.
+    """From a picture or a scan: PNG, TIFF, NumPy, `.vti`, HDF5, DREAM.3D, NRRD, MetaImage or raw.
 
     A picture lies as it is shown, with y upwards. Regions are named by their value, and colours
-    as `ff8800`.
+    as `ff8800`. A scan is cropped, then binned, and then segmented.
 
     Parameters
     ----------
     file
-        The image, with at most 16 whole values.
+        The image. Without a `threshold`, it may have 16 whole values.
     void
         The values to leave out.
     spacing
-        A voxel's sides along x, y and z. Default: the file's proportions, with 1 as the shortest.
+        The sides of the file's voxels along x, y and z. Default: the file's proportions, with 1
+        as the shortest.
+    threshold
+        The grey value at which phase 1 starts, a rising list for the phases 1, 2, ..., or
+        `"otsu"`. What is darker is phase 0. `["otsu", "otsu"]` finds three phases.
+    crop
+        `[start, end]` along each axis, in voxels from 0, without the end.
+    bin
+        How many voxels become one, along all axes or along each. With a `threshold` their grey
+        values are averaged; without, the commonest value is taken.
+    array
+        Its name, in a file that has several.
+    axis_order
+        How an array is indexed. Default: `"xyz"` for NumPy, and `"zyx"` for HDF5 and raw files.
+    shape
+        Of a raw file: the voxels along x, y and z.
+    dtype
+        Of a raw file, as in `"uint16"`, or `">uint16"` for big-endian. Default: `"uint8"`.
 
     Returns
     -------
     Mesh
         One linear quadrilateral or brick for each pixel of the solid.
     """
-    path = require_file(file, MOST_MESH_BYTES)
+    path = require_file(file)
     with blaming(path), naming_warnings(path):
-        scan = _read(path)
+        scan = load_scan(
+            path, threshold, crop, bin, array=array, axis_order=axis_order, shape=shape, dtype=dtype
+        )
         named = _named_values(scan)
         for name in map(str, void):
             if scan.aliases.get(name, name) not in named:
                 raise InputError(f"void: there is no value {name}. {suggest(name, named)}")
         voids = {scan.aliases.get(name, name) for name in map(str, void)}
-        labels = np.full(scan.values.shape, VOID, np.int8)
+        labels = np.full_like(scan.values, VOID, np.int8)
         for index, (name, value) in enumerate(named.items()):
             if name not in voids:
                 labels[scan.values == value] = index
-        return voxel_mesh(labels, list(named), _voxel_sides(scan, spacing), aliases=scan.aliases)
-
-
-def _read(path: Path) -> Scan:
-    try:
-        with path.open("rb") as stream:
-            if stream.read(4) in _TIFF_STARTS:
-                return read_tiff(path)
-        return {".npy": read_npy, ".npz": read_npz}.get(path.suffix.lower(), read_picture)(path)
-    except (InputError, ImportError):
-        raise
-    except Exception as error:  # the decoders raise many kinds
-        raise InputError(f"truncated, damaged, or no picture or array ({error})") from None
+        sides = _voxel_sides(scan, spacing) * scan.bin[: labels.ndim]
+        reached = {"threshold": list(scan.thresholds)} if scan.thresholds else {}
+        return voxel_mesh(labels, list(named), sides, aliases=scan.aliases, reached=reached)
 
 
 def _named_values(scan: Scan) -> dict[str, Any]:
-    listed = np.unique(scan.values)
-    if listed.dtype.kind == "c" or not np.isfinite(listed).all():
-        raise InputError("it has values that are NaN, infinite or complex; give them whole ones")
-    if len(listed) > _MOST_VALUES or (listed.dtype.kind == "f" and (listed % 1).any()):
-        raise InputError(
-            f"it has {len(listed)} grey levels or colours. Segment it first, into at most "
-            f"{_MOST_VALUES} whole values: one for each phase."
-        )
+    listed = np.empty(0, scan.values.dtype)
+    # In pieces, which needs no sorted copy of the whole, and refuses a grey scan at once.
+    for piece in np.nditer(scan.values, ["external_loop", "buffered"], buffersize=2**20):
+        listed = np.union1d(listed, np.unique(piece))
+        require_segmented(listed)
     return {value_name(value, scan.coloured): value for value in listed}
 
 

@@ -35,6 +35,8 @@ class Extras:
     box: Floats | None = None  # of an image, whose voids may lie anywhere; it starts at zero
     # Of an image, as (axis, low or high), before its loose islands were left out.
     faces_with_solid: frozenset[tuple[int, int]] = frozenset()
+    # Of voxels: what their making came to, such as a threshold or an orientation, for reports.
+    reached: dict[str, Any] = field(default_factory=dict)
 
     @property
     def is_built_in(self) -> bool:

@@ -3,10 +3,12 @@
 import lzma
 import zlib
 from collections.abc import Collection
+from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
 from fe2._materials.local_axes import AXES_DATA
-from fe2._meshing.images import IMAGE_ENDINGS, image_mesh
+from fe2._meshing.image_files.loading import IMAGE_ENDINGS
+from fe2._meshing.images import image_mesh
 from fe2._meshing.mesh import Mesh
 from fe2._meshing.readers.abaqus import read_inp
 from fe2._meshing.readers.gmsh_meshes import read_msh
@@ -56,9 +58,9 @@ def read_mesh(path: PathLike, *, data_names: Collection[str] = ()) -> Mesh:
     Mesh
         With the file's regions, edges, node sets and cell data.
     """
+    if Path(path).suffix.lower() in IMAGE_ENDINGS:
+        return image_mesh(path)
     file = require_file(path, MOST_MESH_BYTES)
-    if file.suffix.lower() in IMAGE_ENDINGS:
-        return image_mesh(file)
     names = {AXES_DATA, *([data_names] if isinstance(data_names, str) else data_names)}
     with blaming(file), naming_warnings(file):
         require_choice("mesh format", file.suffix.lower(), [*_READERS, *IMAGE_ENDINGS])

@@ -100,10 +100,12 @@ def voxel_mesh(
     axes: NDArray[np.floating] | None = None,
     aliases: dict[str, str] | None = None,
     recipe: dict[str, Any] | None = None,
+    reached: dict[str, Any] | None = None,
 ) -> Mesh:
     """The mesh of a `VoxelGrid`'s arrays, without its loose islands and its empty regions.
 
-    `aliases` are other names of regions. `recipe` has the arguments of a built-in generator.
+    `aliases` are other names of regions. `recipe` has the arguments of a built-in generator, and
+    `reached` what it came to.
     """
     solid = labels != VOID
     faces = frozenset(
@@ -121,7 +123,11 @@ def voxel_mesh(
     grid = VoxelGrid(labels, tuple(kept), np.asarray(spacing, float), axes)
     aliases = {alias: name for alias, name in (aliases or {}).items() if name in kept}
     extras = Extras(
-        aliases={"regions": aliases}, box=grid.extent, faces_with_solid=faces, recipe=recipe
+        aliases={"regions": aliases},
+        box=grid.extent,
+        faces_with_solid=faces,
+        recipe=recipe,
+        reached=reached or {},
     )
     return VoxelMesh(grid, extras)
 

@@ -13,10 +13,11 @@ from fe2._runtime.mpi import Comm
 from fe2._runtime.progress import say
 
 if TYPE_CHECKING:
-    from fe2._accuracy.approximation import Approximation
+    from fe2._accuracy.approximation import Approximation, cell_behind
     from fe2._accuracy.audit import audit
     from fe2._accuracy.history import History
     from fe2._cell.cell import Cell, problem_of
+    from fe2._meshing.voxel_report import voxel_report
     from fe2._reduction.cell import ReducedCell
 defer_imports(globals())
 
@@ -43,6 +44,15 @@ def engine_entries(
         "linear_solver": first.linear_solver,
         "engines": {name: engine._asdict() for name, engine in engines.items()},
     }
+
+
+def geometry_entries(materials: Iterable[Material]) -> dict[str, Any]:
+    """What each cell of voxels really is, also behind a surrogate, for a summary."""
+    inner = [unturned(material)[0] for material in materials]
+    cells = [cell_behind(one) for one in inner if isinstance(one, (Cell, Approximation))]
+    meshes = {id(cell.mesh): cell.mesh for cell in cells if cell}
+    reports = [report for mesh in meshes.values() if (report := voxel_report(mesh))]
+    return {"geometry": reports} if reports else {}
 
 
 def audit_entries(

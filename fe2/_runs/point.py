@@ -17,7 +17,13 @@ from fe2._files.folder import OutputFolder
 from fe2._materials.material import Material, State, laws_in, strain_size
 from fe2._materials.orientation import unturned
 from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
-from fe2._runs.auditing import audit_entries, engine_entries, method_caption, warn_of_large_strain
+from fe2._runs.auditing import (
+    audit_entries,
+    engine_entries,
+    geometry_entries,
+    method_caption,
+    warn_of_large_strain,
+)
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.compiling import solve_clock
 from fe2._runtime.errors import ConvergenceError
@@ -159,6 +165,7 @@ def solve_point(
         "cell_factorizations": driver.points.factorizations,
         "ranks": comm.size,
         **engine_entries([material]),
+        **geometry_entries([material]),
         "elastic_stiffness": material.elastic_stiffness.tolist(),
         "tangent": None if failure else tangent.tolist(),
     }

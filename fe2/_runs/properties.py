@@ -29,7 +29,7 @@ from fe2._materials.material import (
 )
 from fe2._materials.orientation import unturned
 from fe2._materials.voigt import DIMENSION, STRAIN_NAMES, STRESS_NAMES
-from fe2._runs.auditing import engine_entries, method_caption
+from fe2._runs.auditing import engine_entries, geometry_entries, method_caption
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import AccuracyWarning, InputError, require_positive, warn
 from fe2._runtime.jobs import job
@@ -98,7 +98,7 @@ def find_properties(
         warn(
             "a law depends on the temperature, and these properties are those at a temperature of 0"
         )
-    report = _elastic(material, comm) | _expansion(material)
+    report = _elastic(material, comm) | _expansion(material) | geometry_entries([material])
     is_viscous = "time" in wanted_by(real)
     if is_viscous:
         report["elastic_constants"] = "instantaneous"

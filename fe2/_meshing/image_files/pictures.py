@@ -7,35 +7,36 @@ from typing import Any
 import numpy as np
 
 from fe2._meshing.image_files.scan import (
-    MOST_PIXELS,
     Pixels,
     Scan,
-    as_shown,
+    axes_as_shown,
     merge_colours,
     palette_aliases,
     require_opaque,
-    require_small,
     spacing_as_shown,
     value_name,
 )
+from fe2._meshing.image_files.window import Stored, Window, in_memory
 from fe2._runtime.errors import InputError, warn
 
 _ORIENTATION_TAG = 274
 _PNG_DEPTH_AT = 24  # the byte of the header that gives the bits of a sample
 
 
-def read_picture(path: Path) -> Scan:
+def read_picture(path: Path, window: Window) -> Scan:
     from PIL import Image, ImageSequence
 
     with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
         try:
             image = Image.open(path)
-        except Image.DecompressionBombError:
-            raise InputError(f"it is past the limit of {MOST_PIXELS:,} pixels") from None
+        except Image.DecompressionBombError as error:
+            raise InputError(
+                f"it is past the limit of a picture ({error}) Save a part of it, or a TIFF."
+            ) from None
     with image:
         count = getattr(image, "n_frames", 1)
         size = image.size
-        require_small(size if count == 1 else (*size, count))
+        window.require_decodable(size if count == 1 else (*size, count), bytes_each=4)
         if count > 1 and image.format != "TIFF":
             warn(f"its {count} frames in time are taken as slices along z")
         pages = []
@@ -60,7 +61,15 @@ def read_picture(path: Path) -> Scan:
         used, first = np.unique(indices, return_index=True)
         shown = [value_name(value, coloured) for value in values.flat[first]]
         aliases = palette_aliases(shown, list(map(str, used)), "the colours shown")
-    return Scan(as_shown(values, orientation), coloured, spacing, aliases=aliases)
+    return Scan(window.read(as_shown(values, orientation)), coloured, spacing, aliases=aliases)
+
+
+def as_shown(pages: Pixels, orientation: int) -> Stored:
+    """From [page, row, column]. One page is a plane picture."""
+    axes, mirrored = axes_as_shown(orientation)
+    if len(pages) == 1:
+        return in_memory(pages[0], axes, mirrored)
+    return in_memory(pages, "z" + axes, mirrored)
 
 
 def _pixels(frame: Any, path: Path) -> Pixels:

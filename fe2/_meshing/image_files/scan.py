@@ -1,16 +1,21 @@
 """What an image file holds, and what all its readers share."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fe2._runtime.errors import InputError, warn
+from fe2._runtime.errors import InputError, suggest, warn
 
-MOST_PIXELS = 2048**2
+MOST_VALUES = 16  # an image with more is taken as not yet segmented
+METRES = {
+    **dict.fromkeys(("um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "micrometer"), 1e-6),
+    **dict.fromkeys(("\u00e5", "\\u00c5", "angstrom"), 1e-10),
+    **{"pm": 1e-12, "nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "meter": 1.0},
+    **{"microns": 1e-6, "in": 0.0254, "inch": 0.0254},
+}
 Pixels = NDArray[Any]
 
 
@@ -26,28 +31,49 @@ class Scan:
     """What had to be assumed for them."""
     aliases: dict[str, str] = field(default_factory=dict)
     """Other names of values, which a palette gives."""
+    bin: Sequence[int] = (1, 1, 1)
+    """How many of the file's voxels make one of the `values`, along x, y and z."""
+    thresholds: Sequence[float] = ()
+    """The grey values at which it was segmented."""
 
 
-def require_small(shape: Sequence[int]) -> None:
-    if math.prod(shape) > MOST_PIXELS:
-        size = " x ".join(map(str, shape))
-        raise InputError(f"{size} pixels are past the limit of {MOST_PIXELS:,}; scale it down")
+def require_segmented(listed: Pixels) -> None:
+    """`listed` are the distinct values of the image, or of a part of it."""
+    if not np.isfinite(listed).all():
+        raise InputError("it has values that are NaN or infinite; give them whole ones")
+    if len(listed) > MOST_VALUES or (listed.dtype.kind == "f" and (listed % 1).any()):
+        raise InputError(
+            f"it has at least {len(listed)} grey levels or colours, where at most {MOST_VALUES} "
+            'whole values can be phases. Segment it: in a mesh of type = "image", set '
+            'threshold = "otsu", or give the grey values that part the phases.'
+        )
+
+
+def choose_array(names: Collection[str], wanted: str | None) -> str:
+    """The one that the user names, or else the only one."""
+    if not names:
+        raise InputError("it holds no 2D or 3D array with one number a voxel")
+    if wanted is None and len(names) > 1:
+        listed = ", ".join(sorted(names)[:30])
+        raise InputError(f"it must hold one array, but has {listed}. Choose one with `array`.")
+    if wanted is None:
+        return next(iter(names))
+    if wanted not in names:
+        raise InputError(f"array: there is no scalar image '{wanted}'. {suggest(wanted, names)}")
+    return wanted
 
 
 def value_name(value: float, coloured: bool) -> str:
     return f"{int(value):06x}" if coloured else str(int(value))
 
 
-def as_shown(pages: Pixels, orientation: int) -> Pixels:
-    """From [page, row, column] to [x, y(, z)], by the Orientation tag of TIFF and Exif."""
-    if orientation in (5, 6, 7, 8):
-        pages = pages.swapaxes(1, 2)
-    if orientation in (2, 3, 6, 7):
-        pages = pages[:, :, ::-1]
-    if orientation in (3, 4, 7, 8):
-        pages = pages[:, ::-1]
-    values = pages[:, ::-1].T
-    return values if len(pages) > 1 else values[:, :, 0]
+def axes_as_shown(orientation: int) -> tuple[str, str]:
+    """The axes of a picture's rows and columns, and those that run backwards in the file.
+
+    `orientation` is the tag of TIFF and Exif.
+    """
+    axes = "xy" if orientation in (5, 6, 7, 8) else "yx"
+    return axes, {2: "xy", 3: "x", 4: "", 6: "xy", 7: "x", 8: ""}.get(orientation, "y")
 
 
 def spacing_as_shown(sides: Sequence[float], orientation: int) -> Sequence[float]:

@@ -11,19 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from fe2._meshing.image_files.pictures import read_picture
+from fe2._meshing.image_files.binary import Part, binary_layers
+from fe2._meshing.image_files.pictures import as_shown, read_picture
 from fe2._meshing.image_files.scan import (
     Pixels,
     Scan,
-    as_shown,
+    axes_as_shown,
     merge_colours,
     palette_aliases,
     require_opaque,
-    require_small,
     spacing_as_shown,
     value_name,
 )
 from fe2._meshing.image_files.tiff_spacing import voxel_sides
+from fe2._meshing.image_files.window import Box, Stored, Window
 from fe2._runtime.errors import InputError, warn
 
 # Values of the tags PhotometricInterpretation and Compression.
@@ -34,7 +35,7 @@ _SLICES = "ZIQ"
 _AXIS_NAMES = {"C": "channels", "T": "time frames"}
 
 
-def read_tiff(path: Path) -> Scan:
+def read_tiff(path: Path, window: Window) -> Scan:
     import tifffile
 
     with _heeding_the_log(), tifffile.TiffFile(path) as file:
@@ -45,12 +46,23 @@ def read_tiff(path: Path) -> Scan:
             first.photometric == _YCBCR and first.compression in _JPEG
         )
         if not is_rgb and first.photometric not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _PALETTE):
-            return read_picture(path)  # Pillow converts CMYK and the like
-        samples = _stack(file, pages)
+            return read_picture(path, window)  # Pillow converts CMYK and the like
         orientation = _orientation(first)
-        sides, doubt = voxel_sides(file, first, is_stack=len(samples) > 1)
-        values, coloured = _one_value(samples, first, is_rgb)
-        aliases = _shown_names(values, first)
+        series, shape, axes = _layout(file, pages)
+        stored = _slice_by_slice(path, pages, series, shape, axes)
+        coloured = False
+        if stored is None:
+            extent = [n for n, axis in zip(shape, axes, strict=True) if axis != "S" and n > 1]
+            window.require_decodable(
+                extent[::-1], first.nbytes // first.size * first.samplesperpixel
+            )
+            merged, coloured = _one_value(_stack(pages, series, axes), first, is_rgb)
+            stored = as_shown(merged, orientation)
+        if first.photometric == _PALETTE and window.averages:
+            _warn_of_false_colours(first)
+        values = window.read(stored)
+        sides, doubt = voxel_sides(file, first, is_stack=values.ndim == 3)
+        aliases = {} if window.averages else _shown_names(values, first)
     if first.photometric == _WHITE_IS_ZERO and first.bitspersample <= 8:
         # Programs disagree on such a pixel's value: Pillow, for one, inverts it up to 8 bits.
         warn(
@@ -58,7 +70,7 @@ def read_tiff(path: Path) -> Scan:
             f"and {2**first.bitspersample - 1} black. Check that the phases are not swapped."
         )
     spacing = spacing_as_shown(sides, orientation)
-    return Scan(as_shown(values, orientation), coloured, spacing, doubt, aliases)
+    return Scan(values, coloured, spacing, doubt, aliases)
 
 
 @contextmanager
@@ -86,8 +98,11 @@ def _orientation(page: Any) -> int:
     return int(page.tags.valueof("Orientation", 1))
 
 
-def _stack(file: Any, pages: list[Any]) -> Pixels:
-    """[slice, row, column, sample], without thumbnails and the coarse levels of a pyramid."""
+def _layout(file: Any, pages: list[Any]) -> tuple[Any, tuple[int, ...], str]:
+    """The series that the file describes, if any, and the shape and the axes of its values.
+
+    Thumbnails and the coarse levels of a pyramid are left out.
+    """
     series = [one for one in file.series if not one.keyframe.is_reduced]
     if len({page.shape for page in pages}) > 1:
         raise InputError("its pages differ in size, and none is marked as a thumbnail")
@@ -103,17 +118,45 @@ def _stack(file: Any, pages: list[Any]) -> Pixels:
     shape = series[0].shape if described else (len(pages), *pages[0].shape)
     axes = series[0].axes if described else "I" + pages[0].axes
     _require_all_pages(file, math.prod(shape) // pages[0].size, len(pages))
-    require_small([n for n, axis in zip(shape, axes, strict=True) if axis != "S" and n > 1][::-1])
     if pages[0].samplesperpixel > 4:
         raise InputError(f"it has {pages[0].samplesperpixel} channels; save the segmented one")
-    if not described:
+    return series[0] if described else None, shape, axes
+
+
+def _slice_by_slice(
+    path: Path, pages: list[Any], series: Any, shape: tuple[int, ...], axes: str
+) -> Stored | None:
+    """A plain stack of grey slices need never be in memory as a whole."""
+    if axes[0] not in _SLICES or axes[1:] != "YX" or shape[0] == 1 or pages[0].ndim != 2:
+        return None
+    plane, mirrored = axes_as_shown(_orientation(pages[0]))
+    if len(pages) == shape[0]:
+        slices = pages if series is None else series.pages
+        if any(page is None for page in slices):
+            raise InputError("truncated or damaged: slices are missing")
+
+        def layers(box: Box) -> Iterator[Pixels]:
+            return (slices[z].asarray()[box[1:]] for z in range(shape[0])[box[0]])
+
+        return Stored(shape, "z" + plane, layers, mirrored)
+    if series.dataoffset is None:
+        return None
+    # Past 4 GB, ImageJ lists only the first page, and the others follow it.
+    kind = series.dtype.newbyteorder(pages[0].parent.byteorder)
+    parts = [Part(path, series.dataoffset, ends_file=False)]
+    return Stored(shape, "z" + plane, binary_layers(parts, kind, shape), mirrored)
+
+
+def _stack(pages: list[Any], series: Any, axes: str) -> Pixels:
+    """[slice, row, column, sample]."""
+    if series is None:
         return _arranged(np.stack([page.asarray() for page in pages]), axes)
-    if series[0].kind == "shaped" and axes == "SYX":
+    if series.kind == "shaped" and axes == "SYX":
         warn(
-            f"its {shape[0]} planes are stored as the colour channels of one picture. If they "
-            "are slices, write it with photometric='minisblack'."
+            f"its {series.shape[0]} planes are stored as the colour channels of one picture. If "
+            "they are slices, write it with photometric='minisblack'."
         )
-    return _arranged(series[0].asarray(), axes)
+    return _arranged(series.asarray(), axes)
 
 
 def _require_all_pages(file: Any, understood: int, present: int) -> None:
@@ -165,6 +208,11 @@ def _one_value(samples: Pixels, page: Any, is_rgb: bool) -> tuple[Pixels, bool]:
         elif (extra != samples[..., 0]).any() and (extra != extra.flat[0]).any():
             raise InputError(f"it has {samples.shape[3]} channels; save the segmented one")
     return merge_colours(samples[..., :3]) if is_rgb else (samples[..., 0], False)
+
+
+def _warn_of_false_colours(page: Any) -> None:
+    if page.colormap is not None and (np.diff(page.colormap.astype(int)) < 0).any():
+        warn("`threshold` acts on the stored values, and not on the shades of its palette")
 
 
 def _shown_names(values: Pixels, page: Any) -> dict[str, str]:

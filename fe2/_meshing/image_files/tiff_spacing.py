@@ -4,12 +4,7 @@ import math
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-_METRES = {
-    **dict.fromkeys(("um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "micrometer"), 1e-6),
-    **dict.fromkeys(("\u00e5", "\\u00c5", "angstrom"), 1e-10),
-    **{"pm": 1e-12, "nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "meter": 1.0},
-    **{"microns": 1e-6, "in": 0.0254, "inch": 0.0254},
-}
+from fe2._meshing.image_files.scan import METRES
 
 # ImageJ omits a spacing of 1 unit, which is also what it has if none was ever set. One that is
 # further than this factor from a pixel's width is taken as unset, as with a print resolution.
@@ -40,10 +35,10 @@ def voxel_sides(file: Any, page: Any, is_stack: bool) -> tuple[list[float], str 
     units = {length.unit for length in lengths}
     if len(units) == 1:
         return [length.size for length in lengths], doubt
-    if not units <= set(_METRES):
+    if not units <= set(METRES):
         listed = ", ".join(map(repr, sorted(units)))
         return [1.0] * 3, f"its spacing mixes the units {listed}, so the voxels are taken as cubes"
-    return [length.size * _METRES[length.unit] for length in lengths], doubt
+    return [length.size * METRES[length.unit] for length in lengths], doubt
 
 
 def _length(size: Any, unit: Any) -> _Length | None:

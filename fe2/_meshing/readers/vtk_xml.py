@@ -29,19 +29,19 @@ _LAGRANGE_BRICK = 72
 
 
 def read_vtu(path: Path, data_names: Collection[str]) -> RawMesh:
-    files = [_File(path)]
+    files = [XmlFile(path)]
     if sources := [p.attrib["Source"] for p in files[0].root.iterfind("PUnstructuredGrid/Piece")]:
-        files = [_File(require_file(path.parent / name, MOST_MESH_BYTES)) for name in sources]
+        files = [XmlFile(require_file(path.parent / name, MOST_MESH_BYTES)) for name in sources]
     listed = [(file, piece) for file in files for piece in file.root.iterfind("*/Piece")]
     require_few_nodes(sum(int(piece.attrib["NumberOfPoints"]) for _, piece in listed))
     pieces = [file.piece(piece) for file, piece in listed if int(piece.get("NumberOfCells", 0))]
     return assemble(pieces, files[0].arrays(files[0].root, "*/FieldData"), data_names)
 
 
-class _File:
+class XmlFile:
     """One file's XML, and the decoding of its arrays."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, kind: str = "UnstructuredGrid") -> None:
         content = path.read_bytes()
         self._appended = b""
         self._appended_is_raw = False
@@ -51,7 +51,7 @@ class _File:
             self._appended_is_raw = b"raw" in mark[1]
             content = content[: mark.start()] + b"</VTKFile>"
         self.root = root = parse_xml(decode_text(content))
-        if not root.get("type", "").endswith("UnstructuredGrid"):
+        if not root.get("type", "").endswith(kind):
             raise InputError(
                 f"it holds {root.get('type', root.tag)}; save it as an unstructured grid"
             )
@@ -85,7 +85,7 @@ class _File:
             if array.get("IdType") == "1" and rows is not None:
                 continue
             components = int(array.get("NumberOfComponents") or 1)
-            values = self._values(array)
+            values = self.values(array)
             if array.get("type") == "Bit":  # the last byte is padded
                 values = values[: components * int(array.get("NumberOfTuples", rows or 0))]
             name = array.get("Name", "")
@@ -95,7 +95,8 @@ class _File:
     def _type(self, name: str) -> np.dtype[Any]:
         return np.dtype(name.lower()).newbyteorder(self._byte_order)
 
-    def _values(self, array: Element) -> Array:
+    def values(self, array: Element) -> Array:
+        """Of one `DataArray`, in a row."""
         if array.attrib["type"] == "String":  # each ends with a zero byte
             texts = self._numbers(array, self._type("Int8")).tobytes().split(b"\0")[:-1]
             return np.array([text.decode(errors="replace") for text in texts], object)
