@@ -5,16 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from fe2._cell.conditions import Frame
+from fe2._materials.conductivity import conductivity_of
 from fe2._materials.elastic import solid_stiffness
 from fe2._materials.expansion import Expanding
 from fe2._materials.in_plane import InPlane
 from fe2._materials.material import Material, constituents_of, is_elastic
-from fe2._materials.orientation import TurnedByMesh, has_given_axes, turned, unturned
+from fe2._materials.orientation import (
+    TurnedByMesh,
+    has_given_axes,
+    rotations_from,
+    turned,
+    unturned,
+)
 from fe2._meshing.basis import Basis
 from fe2._meshing.mesh import Mesh, connectivity_of, extras_of
 from fe2._meshing.packings import is_fibre_mesh, is_packing
 from fe2._meshing.topology import connected_nodes
-from fe2._runtime.arrays import Indices
+from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import warn
 
 _FIBRE_AXES = [[0, 0, 1], [1, 0, 0]]  # its axis 1 along z, and 2 along x
@@ -41,6 +48,20 @@ def with_fibre_axes(mesh: Mesh, phases: dict[str, Material]) -> dict[str, Materi
         name: _turned_along_z(law) if name.lower() == "fibre" else law
         for name, law in phases.items()
     }
+
+
+def fibre_conductivity(mesh: Mesh, name: str, law: Material, tensor: Floats) -> Floats:
+    """A phase's conductivity, turned along z with a fibre's law, or if only it needs turning."""
+    if not is_fibre_mesh(mesh) or name.lower() != "fibre" or has_given_axes(law):
+        return tensor
+    if _turned_along_z(law) is law:
+        moduli = law.elastic_stiffness.diagonal()
+        if tensor[0, 0] == tensor[1, 1] or not np.isclose(moduli[0], moduli[1], _SAME_MODULUS, 0):
+            return tensor
+        if conductivity_of(law) is None:  # it is a cell
+            return tensor
+    rotation = rotations_from(np.reshape(_FIBRE_AXES, (1, -1)))[0]
+    return rotation.T @ tensor @ rotation
 
 
 def _turned_along_z(law: Material) -> Material:

@@ -199,6 +199,8 @@ def properties(
     if expansion := report.get("expansion"):
         names = [f"expansion {name}" for name in plugins.STRAIN_NAMES[len(expansion)]]
         rows |= zip(names, expansion, strict=True)
+    for i, row in enumerate(report.get("conductivity", ())):
+        rows |= {f"conductivity {'xyz'[i]}{'xyz'[j]}": row[j] for j in range(i, len(row))}
     print_table(["property", "value"], rows.items())
     if "elastic_constants" in report:
         at_rate = f" It yields as shown at a strain rate of {strain_rate:g} (--strain-rate)."

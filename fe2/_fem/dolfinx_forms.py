@@ -9,6 +9,7 @@ from collections import deque
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from fe2._fem.dilatation import add_dilatation_terms, with_mean_trace
 from fe2._fem.form_cache import compile_forms
@@ -22,23 +23,52 @@ from fe2._runtime.mpi import MPI
 _MOST_ALIVE = 64
 
 
+def _mesh_of(block: Block) -> tuple[Any, Indices]:
+    """DOLFINx's mesh, and its number for each of the block's elements."""
+    used, cells = np.unique(block.nodes[:, block.kind.to_basix], return_inverse=True)
+    mesh = dolfinx.mesh.create_mesh(
+        MPI.COMM_SELF,
+        cells.reshape(block.nodes.shape),
+        block.kind.vector_element(),
+        block.coordinates[used] - block.coordinates.min(axis=0),
+    )
+    return mesh, np.argsort(mesh.topology.original_cell_index).astype(np.int32)
+
+
+def _block_nodes(block: Block, space: Any) -> Indices:
+    """The block's number for each node of a function space."""
+    used = np.unique(block.nodes)
+    geometry = space.mesh.geometry
+    nodes = np.zeros(len(used), np.int32)
+    nodes[space.dofmap.list] = used[geometry.input_global_indices[geometry.dofmaps[0]]]
+    return nodes
+
+
+def conduction_matrix(block: Block, conductivity: Floats) -> coo_array:
+    """Of grad(v) . k grad(T) on all the mesh's nodes, with a tensor k for each element."""
+    fem = dolfinx.fem
+    mesh, cells = _mesh_of(block)
+    space = fem.functionspace(mesh, ("Lagrange", block.kind.order))
+    k = fem.Function(fem.functionspace(mesh, ("DG", 0, conductivity.shape[1:])))
+    k.x.array.reshape(conductivity.shape)[k.function_space.dofmap.list[cells, 0]] = conductivity
+    dx = ufl.Measure("dx", mesh, metadata={"quadrature_degree": block.kind.quadrature_degree})
+    flux = k * ufl.grad(ufl.TrialFunction(space))
+    form = ufl.dot(flux, ufl.grad(ufl.TestFunction(space))) * dx
+    compiled = compile_forms(lambda options: fem.form(form, jit_options=options))
+    matrix = fem.assemble_matrix(compiled).to_scipy().tocoo(copy=True)
+    nodes = _block_nodes(block, space)
+    shape = (len(block.coordinates),) * 2
+    return coo_array((matrix.data, (nodes[matrix.row], nodes[matrix.col])), shape=shape)
+
+
 class _Objects:
     """`nodes`, `cells` and `point_dofs` lead from the block's numbers to DOLFINx's."""
 
     def __init__(self, block: Block) -> None:
         element, fem = block.kind, dolfinx.fem
-        used, cells = np.unique(block.nodes[:, element.to_basix], return_inverse=True)
-        self.mesh = dolfinx.mesh.create_mesh(
-            MPI.COMM_SELF,
-            cells.reshape(block.nodes.shape),
-            element.vector_element(),
-            block.coordinates[used] - block.coordinates.min(axis=0),
-        )
-        self.cells = np.argsort(self.mesh.topology.original_cell_index).astype(np.int32)
+        self.mesh, self.cells = _mesh_of(block)
         space = fem.functionspace(self.mesh, element.vector_element())
-        self.nodes = np.zeros(len(used), np.int32)
-        inputs = self.mesh.geometry.input_global_indices[self.mesh.geometry.dofmaps[0]]
-        self.nodes[space.dofmap.list] = used[inputs]
+        self.nodes = _block_nodes(block, space)
         self.cell_nodes = space.dofmap.list[self.cells][:, np.argsort(element.to_basix)]
 
         size = COMPONENTS[element.dimension]

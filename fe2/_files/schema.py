@@ -35,6 +35,7 @@ class _Keys(BaseModel):
 
 class _LawKeys(_Keys):
     expansion: float | list[float] | None = None
+    conductivity: float | list[float] | None = None
 
 
 class ElasticKeys(_LawKeys):

@@ -10,6 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from fe2._materials.conductivity import conducting
 from fe2._materials.expansion import LawType, expanding
 from fe2._materials.in_plane import InPlane
 from fe2._materials.material import Material
@@ -40,6 +41,9 @@ def load_law(file: Path, name: str, keys: dict[str, Any], hypothesis: str) -> Ma
     takes_hypothesis = "hypothesis" in signature.parameters or (is_law and takes_any_key)
     takes_expansion = "expansion" in signature.parameters or (takes_any_key and not is_law)
     expansion = None if takes_expansion else keys.pop("expansion", None)
+    conductivity = keys.get("conductivity")
+    if "conductivity" not in signature.parameters:
+        keys.pop("conductivity", None)
 
     def create_law(wanted: str) -> Material:
         arguments = keys | ({"hypothesis": wanted} if takes_hypothesis else {})
@@ -61,12 +65,12 @@ def load_law(file: Path, name: str, keys: dict[str, Any], hypothesis: str) -> Ma
         else expanding(create_law, hypothesis, expansion)
     )
     if law.hypothesis == "3d" and hypothesis != "3d":
-        return InPlane(law, hypothesis)
+        law = InPlane(law, hypothesis)
     if law.hypothesis != hypothesis:
         raise InputError(
             f"{name}'s `hypothesis` is {law.hypothesis}, but the case's is {hypothesis}"
         )
-    return law
+    return conducting(law, conductivity)
 
 
 @contextmanager

@@ -101,6 +101,8 @@ class Elastic(Isotropic, Linear):
         Lamé's constants, in 3D.
     expansion
         The thermal strain per degree: a number, or one for each axis.
+    conductivity
+        For `find_properties`: a number, or one for each axis.
     hypothesis
         `"plane_stress"`, `"plane_strain"` or `"3d"`.
     """
@@ -141,6 +143,8 @@ class Orthotropic(Anisotropic):
         The shear moduli.
     expansion
         The thermal strain per degree: a number, or one for each axis.
+    conductivity
+        For `find_properties`: a number, or one for each axis.
     hypothesis
         `"plane_stress"`, `"plane_strain"` or `"3d"`.
     """

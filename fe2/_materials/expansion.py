@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fe2._materials.calling import respond, virgin_state
+from fe2._materials.conductivity import conducting
 from fe2._materials.in_plane import InPlane
 from fe2._materials.material import Material, Response, State, given_step, strain_batch, strain_size
 from fe2._materials.step import Step
@@ -84,7 +85,7 @@ def _with_expansion(law: Material, expansion: Any) -> Expanding:
 
 
 class LawType(ABCMeta):
-    """Lets each of fe2's laws take the key `expansion`, and then gives the law in its wrapper."""
+    """Lets each of fe2's laws take the keys `expansion`, which wraps it, and `conductivity`."""
 
     @property
     def __signature__(cls) -> inspect.Signature:
@@ -92,6 +93,12 @@ class LawType(ABCMeta):
         return inspect.signature(MethodType(cls.__init__, cls))  # type: ignore[misc]
 
     def __call__(cls, *arguments: Any, **keys: Any) -> Any:
+        conductivity = keys.get("conductivity")
+        if "conductivity" in keys and "conductivity" not in cls.__signature__.parameters:
+            del keys["conductivity"]
+        return conducting(cls._create(arguments, keys), conductivity)
+
+    def _create(cls, arguments: tuple[Any, ...], keys: dict[str, Any]) -> Any:
         has_own_key = "expansion" in keys and "expansion" in cls.__signature__.parameters
         expansion = None if has_own_key else keys.pop("expansion", None)
         if expansion is None:

@@ -43,6 +43,8 @@ class J2(Isotropic):
         `[K, n]` makes it viscous: dp/dt = (overstress / K)^n.
     expansion
         The thermal strain per degree: a number, or one for each axis.
+    conductivity
+        For `find_properties`: a number, or one for each axis.
     hypothesis
         `"plane_stress"`, `"plane_strain"` or `"3d"`.
     """

@@ -159,6 +159,8 @@ def local_rotations(
     material: Material, cell_data: Mapping[str, Floats], members: Mask
 ) -> tuple[Floats, Indices] | None:
     """The distinct rotations of the `members`, and which one each element has. None if none."""
+    if isinstance(material, LocallyTurned):
+        return material.rotations, material.choice
     axes = (
         _named_axes(material, cell_data, members)
         if isinstance(material, TurnedByMesh)

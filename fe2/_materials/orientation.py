@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fe2._materials.calling import respond, virgin_state
+from fe2._materials.conductivity import pass_on_conductivity
 from fe2._materials.elastic import Anisotropic, solid_stiffness
 from fe2._materials.expansion import Expanding
 from fe2._materials.in_plane import InPlane
@@ -59,6 +60,12 @@ def turned(
         radians = np.radians(require_number("angle", angle))
         axes = [[np.cos(radians), np.sin(radians)], [-np.sin(radians), np.cos(radians)]]
     rotation = _rotation(finite_array("axes", np.asarray(axes, object), (2, 3)))
+    turned_material = _turned(material, rotation)
+    pass_on_conductivity(material, turned_material, rotation)
+    return turned_material
+
+
+def _turned(material: Material, rotation: Floats) -> Material:
     change = strain_change(rotation)
     if isinstance(material, Anisotropic) and (solid := solid_stiffness(material)) is not None:
         solid = change.T @ solid @ change
@@ -67,9 +74,9 @@ def turned(
     leaves_plane = strain_size(material) == 3 and np.abs(rotation[:2, 2]).max() > 1e-9
     if leaves_plane and isinstance(material, Expanding):
         thermal_strain = np.linalg.solve(change, material.solid_thermal_strain)
-        return Expanding(turned(material.law, axes=axes), thermal_strain)
+        return Expanding(_turned(material.law, rotation), thermal_strain)
     if leaves_plane and isinstance(material, InPlane):
-        return InPlane(turned(material.solid, axes=axes), material.hypothesis)
+        return InPlane(_turned(material.solid, rotation), material.hypothesis)
     if strain_size(material) == 3:
         if leaves_plane:
             raise InputError(

@@ -11,12 +11,19 @@ from fe2._accuracy.replays import map_over_ranks
 from fe2._accuracy.timeless import refuse_timeless_models
 from fe2._cell.cell import Cell, similar_cell
 from fe2._cell.conditions import BOUNDARIES
+from fe2._cell.conduction import (
+    effective_conductivity,
+    element_conductivities,
+    lacking_conductivity,
+    turned_tensor,
+)
 from fe2._cell.constants import bounds, engineering_constants, fractions, spread
 from fe2._cell.mechanisms import carries, warn_of_mechanisms
 from fe2._drivers.thermal import held_stress
 from fe2._drivers.timeline import wanted_by
 from fe2._drivers.yielding import OFFSET, StressPath, load_proportionally
 from fe2._fem.newton import require_tolerance
+from fe2._materials.conductivity import conductivity_of, under_hypothesis
 from fe2._materials.elastic import Anisotropic
 from fe2._materials.local_axes import LocallyTurned, in_law_axes
 from fe2._materials.material import (
@@ -33,7 +40,7 @@ from fe2._runs.auditing import engine_entries, geometry_entries, method_caption
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import AccuracyWarning, InputError, require_positive, warn
 from fe2._runtime.jobs import job
-from fe2._runtime.mpi import Comm, on_root, world
+from fe2._runtime.mpi import Comm, on_root, together, world
 from fe2._runtime.progress import say
 from fe2._runtime.storage import PathLike, require_new, write_report, write_whole
 
@@ -55,7 +62,7 @@ def find_properties(
     progress: bool = False,
     comm: Comm | None = None,
 ) -> dict[str, Any]:
-    """Find a material's elastic constants and their bounds, and where it yields.
+    """Find a material's elastic constants and their bounds, its conductivity, and where it yields.
 
     The yield stress is the stress at an equivalent plastic strain of 0.2 %, under a stress of
     fixed direction and at a constant temperature. The elastic constants and the expansion are the
@@ -87,6 +94,7 @@ def find_properties(
         What `properties.json` holds.
     """
     comm = comm or world()
+    material = in_law_axes(material)  # a structure's mesh may turn it
     require_tolerance(tolerance)
     require_positive("strain_rate", strain_rate)
     refuse_timeless_models([material], temperature_changes=False)
@@ -99,6 +107,7 @@ def find_properties(
             "a law depends on the temperature, and these properties are those at a temperature of 0"
         )
     report = _elastic(material, comm) | _expansion(material) | geometry_entries([material])
+    _add_conductivity(report, material, comm)
     is_viscous = "time" in wanted_by(real)
     if is_viscous:
         report["elastic_constants"] = "instantaneous"
@@ -139,6 +148,37 @@ def _expansion(material: Material) -> dict[str, list[float]]:
         return {}
     compliance = np.linalg.pinv(material.elastic_stiffness, rcond=1e-14)
     return {"expansion": (0.0 - compliance @ held_stress(material, 0.0)).tolist()}
+
+
+def _add_conductivity(report: dict[str, Any], material: Material, comm: Comm) -> None:
+    """If all phases have one. A cell's is found under each kind of conditions that it can have."""
+    cell = cell_behind(material)
+    if cell is None:
+        if (tensor := conductivity_of(material)) is not None:
+            report["conductivity"] = under_hypothesis(tensor, material.hypothesis).tolist()
+        return
+    if lacking := lacking_conductivity(cell):
+        if len(lacking) < len(cell.phases):
+            warn(
+                f"the cell's conductivity is left out, since {', '.join(lacking)} has no "
+                "`conductivity`. Set it to 0 in an insulator."
+            )
+        return
+    with together(comm):
+        conductivities = element_conductivities(cell)
+    boundaries = [name for name in BOUNDARIES if report.get(name)] or [cell.boundary]
+
+    def conductivity_under(boundary: str) -> list[list[float]]:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # given before
+            similar = similar_cell(cell, boundary=boundary, comm=None)
+        effective = effective_conductivity(similar, conductivities)
+        return turned_tensor(effective, unturned(material)[1]).tolist()
+
+    matrices = map_over_ranks(comm, conductivity_under, boundaries)
+    for boundary, matrix in zip(boundaries, matrices, strict=True):
+        if boundary in report:
+            report[boundary]["conductivity"] = matrix
+    report["conductivity"] = matrices[boundaries.index(cell.boundary)]
 
 
 def _elastic(material: Material, comm: Comm) -> dict[str, Any]:

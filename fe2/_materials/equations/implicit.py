@@ -38,6 +38,8 @@ class ImplicitLaw(EquationLaw):
         The elastic constants, as for `Elastic`. `self.stiffness` [6, 6] is made from them.
     expansion
         The thermal strain per degree: a number, or one for each axis.
+    conductivity
+        For `find_properties`: a number, or one for each axis.
     hypothesis
         `"plane_stress"`, `"plane_strain"` or `"3d"`.
     **keys

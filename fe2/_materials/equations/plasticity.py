@@ -43,6 +43,8 @@ class Plasticity(EquationLaw):
         `[K, n]` makes the law viscous, with dp/dt = (f / K)^n in the place of f <= 0.
     expansion
         The thermal strain per degree: a number, or one for each axis.
+    conductivity
+        For `find_properties`: a number, or one for each axis.
     hypothesis
         `"plane_stress"`, `"plane_strain"` or `"3d"`.
     **keys

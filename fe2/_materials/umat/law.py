@@ -63,6 +63,8 @@ class Umat(Law):
         CMNAME.
     expansion
         A thermal strain per degree, which is taken off STRAN and DSTRAN, as Abaqus does.
+    conductivity
+        For `find_properties`: a number, or one for each axis.
     hypothesis
         `"plane_stress"`, `"plane_strain"` or `"3d"`.
 
