@@ -74,15 +74,15 @@ def test_work_is_shared_even_if_dealing_puts_all_yielding_on_one_rank():
         2,
         """
         from fe2._meshing.basis import Basis
-        from fe2._drivers.region_points import RegionPoints
+        from fe2._drivers.region_points import RegionPoints, rebalance
         from fe2._fem.partition import Partition
         share = Partition(Basis(grid(5, 1)), comm, 1)
-        region = RegionPoints(coarse_cell(), np.ones(20, bool), share, 1e-8, "monolithic")
+        region = RegionPoints(coarse_cell(), np.arange(20), share, 1e-8, "monolithic")
         for level in (0.02, 0.025):
             region.points.evaluate(np.outer(region.ids % 2, [0, level, 0]), fe2.Step())
             region.points.commit()
             work = comm.allgather(region.points.cost.sum())
-            region.rebalance()
+            rebalance([region], comm)
         answer = comm.allreduce(region.ids.tolist()), work
         """,
     )

@@ -1,5 +1,6 @@
 """A surrogate's self-check after a run: its range, and replays through the real material."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from fe2._accuracy.approximation import Approximation, range_warnings
 from fe2._accuracy.estimate import Curve, Plan, SampledMisfit, draw_sample, estimate
 from fe2._accuracy.flow import flows_freely, unguided_plan
 from fe2._accuracy.history import History, Sample, free_expansion_stress
-from fe2._accuracy.replays import replay_each
+from fe2._accuracy.replays import replay_both
 from fe2._runtime.errors import ConvergenceError
 from fe2._runtime.mpi import Comm
 
@@ -28,7 +29,10 @@ class Audit(NamedTuple):
 
 
 def audit(material: Approximation, history: History, replaying: bool, comm: Comm) -> Audit:
-    """Collective. Without `replaying`, only the range is checked."""
+    """Collective. Without `replaying`, only the range is checked.
+
+    Of a graded material's models, `material` is a typical one.
+    """
     warnings = cautions_on(material, history)
     reference = material.reference
     if reference is None or not replaying:
@@ -41,13 +45,12 @@ def audit(material: Approximation, history: History, replaying: bool, comm: Comm
     plan = unguided_plan(history, stiffness) if flowing else Plan(_REPLAYS)
     points, weight = draw_sample(history, stiffness, curve, plan)
     strain = history.strain[:, points]
-    timeline = history.timeline
     try:
-        true_stress = replay_each(reference, strain, timeline, _REPLAY_TOLERANCE, comm)
-        misfit = replay_each(material, strain, timeline, _REPLAY_TOLERANCE, comm) - true_stress
+        stress, true_stress = replay_both(material, history, points, _REPLAY_TOLERANCE, comm)
     except ConvergenceError as failure:
         verdict = f"surrogate: this run is unchecked, as a replay of its strains fails ({failure})"
         return Audit(None, None, verdict, [*warnings, verdict])
+    misfit = stress - true_stress
     # A surrogate may be far off, so the error is relative to the sample's true stress.
     truth = history._replace(strain=strain, stress=true_stress, weight=weight)
     sample = Sample(np.arange(len(points)), weight)
@@ -73,4 +76,12 @@ def audit(material: Approximation, history: History, replaying: bool, comm: Comm
 
 def cautions_on(material: Approximation, history: History) -> list[str]:
     """The warnings that need no replay."""
-    return [*material.cautions(history.strain), *range_warnings(material, history.peak_strain)]
+    points_of = defaultdict(list)
+    for point, model in enumerate(history.models):
+        points_of[id(model)].append(point)
+    by_model = [
+        history.models[points[0]].cautions(history.strain[:, points])
+        for points in points_of.values()
+    ] or [material.cautions(history.strain)]
+    # Each member of a graded material may word the same trouble with its own numbers.
+    return [*max(by_model, key=len), *range_warnings(material, history.peak_strain)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,8 @@ class History(NamedTuple):
     virtual_strain
         For each row after the first, the strain per unit of further load. Without it, the change
         of strain in each load step stands for that.
+    models
+        The approximation at each point of a structure. They differ in a graded material.
     """
 
     strain: Floats
@@ -51,6 +53,7 @@ class History(NamedTuple):
     timeline: Timeline = TIMELESS
     least_stress: float = 0.0
     virtual_strain: Floats | None = None
+    models: Sequence[Any] = ()
 
 
 class Sample(NamedTuple):
@@ -67,8 +70,9 @@ def joined(histories: Sequence[History]) -> History:
         np.hstack(strain),
         np.hstack(stress),
         np.hstack(weight),
-        np.max(peak, axis=0),
+        np.array(peak, float).max(axis=0),
         timeline=histories[0].timeline,
+        models=[model for history in histories for model in history.models],
     )
 
 

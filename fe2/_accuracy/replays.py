@@ -1,14 +1,16 @@
 """Strain histories, run again through a material. Every replay goes through this module."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from fe2._accuracy.history import History
 from fe2._drivers.point import PointDriver
 from fe2._drivers.timeline import Timeline
 from fe2._materials.material import Material
 from fe2._materials.points import create_points
-from fe2._runtime.arrays import Floats
+from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import ConvergenceError
 from fe2._runtime.mpi import MPI, Comm, together
 
@@ -50,6 +52,21 @@ def replay_each(
     return np.stack(
         map_over_ranks(comm, lambda path: replay(material, path, timeline, tolerance), paths), 1
     )
+
+
+def replay_both(
+    material: Material, history: History, points: Indices, tolerance: float, comm: Comm
+) -> tuple[Floats, Floats]:
+    """Collective. At these points, the stress of the model, and that of its real material."""
+
+    def both(point: int) -> list[Floats]:
+        model: Any = history.models[point] if history.models else material
+        strain = history.strain[:, point]
+        materials = model, model.reference
+        return [replay(each, strain, history.timeline, tolerance) for each in materials]
+
+    approximate, true = np.stack(map_over_ranks(comm, both, points.tolist()), axis=2)
+    return approximate, true
 
 
 def replay_batch(

@@ -8,23 +8,24 @@ from fe2._fem.fields import DetailedFields, gather_fields, point_values
 
 def structure_fields(driver: StructureDriver) -> DetailedFields:
     """Collective. Of the last finished step, on this rank's part of the mesh."""
-    pieces = []
-    for index, region in enumerate(driver.regions):
-        stress = region.scatter.forward(driver.committed.stress)
-        local = (
-            point_values(region.points.material, stress, region.points.state) if len(stress) else {}
+    stresses = [region.scatter.forward(driver.committed.stress) for region in driver.regions]
+    local = [
+        point_values(region.points.material, stress, region.points.state) if len(stress) else {}
+        for region, stress in zip(driver.regions, stresses, strict=True)
+    ]
+    values = {}
+    # A rank without points of a region must still take part in each exchange.
+    for name in sorted(set().union(*driver.partition.comm.allgather(set().union(*local)))):
+        values[name] = driver.to_elements(
+            [
+                shown[name] if name in shown else np.full(len(stress), np.nan)
+                for shown, stress in zip(local, stresses, strict=True)
+            ]
         )
-        inside = np.flatnonzero(driver.region_of == index)
-        # A rank without points of this region must still take part in each exchange.
-        values = {
-            name: region.scatter.reverse_add(local.get(name, np.zeros(len(stress))))[inside]
-            for name in sorted(set().union(*driver.partition.comm.allgather(set(local))))
-        }
-        pieces.append((inside, values))
     return gather_fields(
         driver.partition.local,
         driver.displacement(),
         driver.assembler.strain(driver.displacement()),
         driver.committed.stress,
-        pieces,
+        [(np.arange(len(driver.region_of)), values)],
     )

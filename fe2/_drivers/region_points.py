@@ -1,5 +1,7 @@
 """The material points of one region: with their elements, or spread over the ranks by cost."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fe2._cell.cell import Cell
@@ -7,8 +9,8 @@ from fe2._fem.partition import Partition
 from fe2._materials.material import Material, State
 from fe2._materials.orientation import unturned
 from fe2._materials.points import create_points
-from fe2._runtime.arrays import Floats, Indices, Mask
-from fe2._runtime.mpi import MPI, together
+from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.mpi import MPI, Comm, together
 
 # The busiest rank's work over the mean. Less waits less, but moves more states.
 _TOLERATED_IMBALANCE = 1.03
@@ -19,20 +21,27 @@ class RegionPoints:
 
     `scatter` carries values between them and the ranks that own their elements. Cells are balanced
     over all ranks. Other materials stay with their elements, unless some ranks have no elements.
+    `inside` are the region's points, and `dealt` counts those of the regions before it.
     """
 
     def __init__(
-        self, material: Material, inside: Mask, partition: Partition, tolerance: float, scheme: str
+        self,
+        material: Material,
+        inside: Indices,
+        partition: Partition,
+        tolerance: float,
+        scheme: str,
+        dealt: int = 0,
     ) -> None:
         self._comm = partition.comm
         self._index_map = partition.points
         is_cell = isinstance(unturned(material)[0], Cell)
-        self._is_balanced = self._comm.size > 1 and (is_cell or partition.ranks < self._comm.size)
+        self.is_balanced = self._comm.size > 1 and (is_cell or partition.ranks < self._comm.size)
         self.ids = (
             # Round robin, since neighbours yield together.
-            np.flatnonzero(inside)[self._comm.rank :: self._comm.size].copy()
-            if self._is_balanced
-            else self._index_map.owned[inside[self._index_map.owned]]
+            inside[(self._comm.rank - dealt) % self._comm.size :: self._comm.size].copy()
+            if self.is_balanced
+            else inside[self._index_map.rank_of[inside] == self._comm.rank]
         )
         with together(self._comm):
             self.points = create_points(material, len(self.ids), tolerance, scheme)
@@ -40,18 +49,17 @@ class RegionPoints:
 
     def _connect(self) -> None:
         self.scatter = self._index_map.scatter(
-            self.ids, self._comm if self._is_balanced else MPI.COMM_SELF
+            self.ids, self._comm if self.is_balanced else MPI.COMM_SELF
         )
 
     def adopt(self, pieces: list[tuple[Indices, State]]) -> None:
         """Collective. Take these states in place of the present ones, whichever points they are."""
         self._release()
         self._set_states(pieces)
-        if self._is_balanced:
+        if self.is_balanced:
             self._connect()
-            self.rebalance()
         else:
-            self._move(self._index_map.rank_of[self.ids])
+            self.move(self._index_map.rank_of[self.ids])
 
     def _set_states(self, pieces: list[tuple[Indices, State]]) -> None:
         pieces = pieces or [(self.ids[:0], dict(self.points.state))]
@@ -69,17 +77,8 @@ class RegionPoints:
         self.points.restore({key: values[:0].copy() for key, values in state.items()}, 0)
         return state
 
-    def rebalance(self) -> None:
-        """Move points from busy ranks to idle ones, going by the last step's work."""
-        if not self._is_balanced:
-            return
-        work = np.array(self._comm.allgather(self.points.cost.sum()))
-        if work.max() > _TOLERATED_IMBALANCE * work.mean() + 1:
-            destinations = plan_moves(self.points.cost, work, self._comm.rank)
-            if self._comm.allreduce(int((destinations != self._comm.rank).sum())):
-                self._move(destinations)
-
-    def _move(self, destinations: Indices) -> None:
+    def move(self, destinations: Indices) -> None:
+        """Collective. Send each of this rank's points to that rank."""
         state = self._release()
         outgoing: list[tuple[Indices, State] | None] = [None] * self._comm.size
         for rank in np.unique(destinations):
@@ -89,6 +88,22 @@ class RegionPoints:
         staying, outgoing[self._comm.rank] = outgoing[self._comm.rank], None
         self._set_states([piece for piece in (staying, *self._comm.alltoall(outgoing)) if piece])
         self._connect()
+
+
+def rebalance(regions: Sequence[RegionPoints], comm: Comm) -> None:
+    """Move points from busy ranks to idle ones, going by the last step's work in all regions."""
+    balanced = [region for region in regions if region.is_balanced]
+    if not balanced:
+        return
+    costs = np.concatenate([region.points.cost for region in balanced])
+    work = np.array(comm.allgather(costs.sum()))
+    if work.max() <= _TOLERATED_IMBALANCE * work.mean() + 1:
+        return
+    ends = np.cumsum([len(region.ids) for region in balanced])
+    by_region = np.split(plan_moves(costs, work, comm.rank), ends[:-1])
+    moving = comm.allreduce(np.array([(ranks != comm.rank).sum() for ranks in by_region]))
+    for index in np.flatnonzero(moving):
+        balanced[index].move(by_region[index])
 
 
 def plan_moves(costs: Floats, work: Floats, rank: int) -> Indices:

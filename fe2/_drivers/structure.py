@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
 from fe2._drivers.boundary import Conditions
 from fe2._drivers.loads import Loads
 from fe2._drivers.monitor import Monitor
-from fe2._drivers.region_points import RegionPoints
+from fe2._drivers.region_points import RegionPoints, rebalance
 from fe2._drivers.thermal import thermal_response
 from fe2._fem.assembler import Assembler
 from fe2._fem.dofmap import DofMap, constraint_matrix
@@ -91,11 +92,13 @@ class StructureDriver:
         self.monitor = Monitor(partition, self.loads)
         point_regions = structure.region_of[structure.basis.point_elements]
         self.region_of = point_regions[partition.points.owned]
+        by_region = np.argsort(point_regions, kind="stable")
+        starts = np.searchsorted(point_regions[by_region], range(len(structure.materials) + 1))
         self.regions = [
             RegionPoints(
-                material, point_regions == index, partition, self._tolerance, structure.scheme
+                material, by_region[start:end], partition, self._tolerance, structure.scheme, start
             )
-            for index, material in enumerate(structure.materials)
+            for material, (start, end) in zip(structure.materials, pairwise(starts), strict=True)
         ]
         self._dofs = DofMap(
             partition, constraint_matrix(structure.conditions.unknown, connectivity_of(mesh).ties)
@@ -244,7 +247,7 @@ class StructureDriver:
         )
         for region in self.regions:
             region.points.commit()
-            region.rebalance()
+        rebalance(self.regions, self._comm)
 
     def evaluate(self, x: Floats) -> Residual:
         self._trial_displacement = self._displacement(x, self._factor)
@@ -257,7 +260,7 @@ class StructureDriver:
                 region.points.evaluate(strain, self._substep) if len(strain) else strain
                 for region, strain in zip(self.regions, strains, strict=True)
             ]
-        self._stress = self._to_elements(stresses)
+        self._stress = self.to_elements(stresses)
         self._forces = self.assembler.forces(self._stress)
         unsettled = sum(not region.points.settled for region in self.regions if len(region.ids))
         # One message carries both sums.
@@ -276,12 +279,12 @@ class StructureDriver:
                 for region in self.regions
             ]
         self.iterations += 1
-        tangent = self._to_elements(tangents)
+        tangent = self.to_elements(tangents)
         if self._on_plateau:
             tangent += PLATEAU_STIFFNESS * self._stiffness[self.region_of]
         self._matrix.factorize(tangent)
 
-    def _to_elements(self, by_region: Sequence[Floats]) -> Floats:
+    def to_elements(self, by_region: Sequence[Floats]) -> Floats:
         """From values at the points that this rank solves, to those at its elements' points."""
         values = np.zeros((len(self.region_of), *by_region[0].shape[1:]))
         for region, solved in zip(self.regions, by_region, strict=True):

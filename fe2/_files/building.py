@@ -82,6 +82,12 @@ class Builder:
     axes_names: Collection[str] = ()  # of the cell data that turn the case's materials
     _meshes: dict[str, Mesh] = field(default_factory=dict)
 
+    @property
+    def _data_names(self) -> list[str]:
+        """The cell data that parameters or axes name."""
+        names = [name for each in self.parameters.values() for name in each.data_names]
+        return [*names, *self.axes_names]
+
     def infer_hypothesis(self, source: Any, key: str) -> None:
         """Make the case 3D if this mesh, a file name or a table, is a solid."""
         kind = source.get("type") if isinstance(source, dict) else None
@@ -209,7 +215,7 @@ class Builder:
         if repr(source) in self._meshes:
             return self._meshes[repr(source)]
         if isinstance(source, str):
-            task = partial(read_mesh, self._file(source), data_names=self.axes_names)
+            task = partial(read_mesh, self._file(source), data_names=self._data_names)
         else:
             kind, keys = _split_type(source, key, list(_MESHES))
             create, allowed = _MESHES[kind]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fe2._drivers.region_points import rebalance
 from fe2._drivers.structure import Committed, StructureDriver
 from fe2._drivers.timeline import Timeline
 from fe2._files.folder import SHARD
@@ -144,8 +145,11 @@ class Checkpoint:
         steps = values.get("steps", np.tile(INSTANT, (len(strain), 1)))
         values["steps"] = [Step(*row) for row in steps.tolist()]
         driver.committed = Committed(**values)
+        by_prefix = list(map(_by_prefix, shards))
         for index, region in enumerate(driver.regions):
-            region.adopt([(s[f"{index}/ids"], Format.part(f"{index}/state/", s)) for s in shards])
+            parts = [shard[str(index)] for shard in by_prefix]
+            region.adopt([(part["ids"], Format.part("state/", part)) for part in parts])
+        rebalance(driver.regions, comm)
         self._announce(about["step"])
         return arrays, about
 
@@ -159,6 +163,15 @@ class Checkpoint:
             ) from None
         finally:
             forget_input(self.folder / name)
+
+
+def _by_prefix(shard: Arrays) -> dict[str, Arrays]:
+    """In one pass, since a graded structure has thousands of regions."""
+    parts: dict[str, Arrays] = {}
+    for key, values in shard.items():
+        prefix, _, name = key.partition("/")
+        parts.setdefault(prefix, {})[name] = values
+    return parts
 
 
 def _begins_with(history: Floats, earlier: Floats) -> bool:

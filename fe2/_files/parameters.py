@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -19,10 +18,20 @@ _FILE_KEYS = ("type", "file", "mesh", "model", "yield_curve")  # a $ may be part
 
 @dataclass(frozen=True)
 class Parameter:
-    """`value` is a number, the name of the structure's cell data, or a number for each element."""
+    """`value` is a number, the name of the structure's cell data, or a number for each element.
+
+    `data_names` has the cell data that it names, or did before it was set: those are no regions.
+    """
 
     range: tuple[float, float] | None = None
     value: float | str | Floats | None = None
+    data_names: tuple[str, ...] = ()
+
+    def with_value(self, name: str, value: Any) -> "Parameter":
+        if isinstance(value, str):
+            return replace(self, value=value, data_names=(*self.data_names, value))
+        checked = np.asarray(value) if np.ndim(value) else require_number(name, value)
+        return replace(self, value=checked)
 
     @property
     def is_graded(self) -> bool:
@@ -43,7 +52,7 @@ def read_parameters(keys: CaseKeys, given: Mapping[str, Any]) -> dict[str, Param
     for name, value in given.items():
         if name not in parameters:
             raise InputError(f"there is no parameter '{name}' to set. {suggest(name, parameters)}")
-        parameters[name] = replace(parameters[name], value=_checked_value(name, value))
+        parameters[name] = parameters[name].with_value(name, value)
     return parameters
 
 
@@ -62,17 +71,9 @@ def _declared(name: str, entry: Any) -> Parameter:
         ends = None if keys.range is None else require_range(name, keys.range)
         if ends and ends[0] == ends[1]:
             raise InputError("the ends of its range are equal; give it a value instead")
-        return Parameter(ends, None if keys.value is None else _checked_value(name, keys.value))
-
-
-def _checked_value(name: str, value: Any) -> float | str | Floats:
-    if isinstance(value, str):
-        return value
-    if np.ndim(value):
-        return np.asarray(value)
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        return int(value)  # it may be a count or a seed
-    return require_number(name, value)
+        return (
+            Parameter(ends) if keys.value is None else Parameter(ends).with_value(name, keys.value)
+        )
 
 
 def parameter_values(settings: Iterable[str] | None) -> dict[str, float | str]:
@@ -103,7 +104,7 @@ def parameter_values(settings: Iterable[str] | None) -> dict[str, float | str]:
 
 def _number_or_text(text: str) -> float | str:
     try:
-        return int(text) if text.lstrip("+-").isdecimal() else float(text)
+        return float(text)
     except ValueError:
         return text
 
@@ -141,7 +142,9 @@ def substituted(entry: Any, parameters: Parameters) -> Any:
             f"parameter '{name}' has a value for each element of a structure, but one material is "
             f"needed here. Choose it by --set {name}=..."
         )
-    return parameters[name].value
+    number = float(np.asarray(parameters[name].value))
+    # A count or a seed must be an integer, and any other key takes one too.
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
 def warn_outside_ranges(parameters: Parameters) -> None:

@@ -184,7 +184,7 @@ class OutputKeys(_Keys):
 
 class ParameterKeys(_Keys):
     range: list[float] | None = None
-    value: float | int | str | None = None
+    value: float | str | None = None
 
 
 class CaseKeys(_Keys):

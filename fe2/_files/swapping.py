@@ -6,6 +6,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fe2._materials.family import Family
 from fe2._materials.material import Material
 from fe2._materials.orientation import turned_like, unturned
 from fe2._runtime.errors import InputError
@@ -37,19 +38,19 @@ def load_reduced(path: PathLike, cell: Material) -> Material:
     return ReducedModel(Path(path)).material(cell)
 
 
-def swapped(materials: Mapping[str, Material], surrogate: Any) -> dict[str, Material]:
-    """Replace each material that the model was made for. There must be one."""
+def swapped[M: Material | Family](materials: Mapping[str, M], surrogate: Any) -> dict[str, M]:
+    """Replace each material or family that the model was made for. There must be one."""
     models, refusals = stand_ins(materials, surrogate)
-    replaces_cells = any(cell_behind(model) for model in models.values())
+    replaces_cells = refusals and any(_has_cell(materials[name]) for name in models)
     for name, reason in refusals.items():
-        if replaces_cells and cell_behind(materials[name]) is not None and launched_rank() == 0:
+        if replaces_cells and _has_cell(materials[name]) and launched_rank() == 0:
             say(f"region '{name}' keeps its real cell: {reason}")
     return {**materials, **models}
 
 
-def stand_ins(
-    materials: Mapping[str, Material], surrogate: Any
-) -> tuple[dict[str, Material], dict[str, InputError]]:
+def stand_ins[M: Material | Family](
+    materials: Mapping[str, M], surrogate: Any
+) -> tuple[dict[str, M], dict[str, InputError]]:
     """The model for each material that it was made for, and why it does not fit the others."""
     if surrogate is None:
         return {}, {}
@@ -61,13 +62,32 @@ def stand_ins(
     refusals = {}
     for name, material in materials.items():
         try:
-            models[name] = model.material(unturned(material)[0])
+            models[name] = _stand_in(model, material)
         except InputError as error:
             refusals[name] = error
     if not models:
-        raise refusals[max(refusals, key=lambda name: cell_behind(materials[name]) is not None)]
-    if len(materials) > 1 and any(fitted.reference is None for fitted in models.values()):
+        raise refusals[max(refusals, key=lambda name: _has_cell(materials[name]))]
+    examples: Any = (unturned(_example(fitted))[0] for fitted in models.values())
+    if len(materials) > 1 and any(each.reference is None for each in examples):
         raise InputError(
             'a model of imported data fits any region: name it in one, with type = "surrogate"'
         )
-    return {name: turned_like(materials[name], inner) for name, inner in models.items()}, refusals
+    return models, refusals
+
+
+def _stand_in(model: Any, material: Material | Family) -> Material | Family:
+    if isinstance(material, Material):
+        return turned_like(material, model.material(unturned(material)[0]))
+    models = model.family(material)
+    _example(models)  # for its error, if the model is not one of this family
+    return models
+
+
+def _example(material: Material | Family) -> Material:
+    if isinstance(material, Material):
+        return material
+    return material(**{name: low for name, (low, _) in material.ranges.items()})
+
+
+def _has_cell(material: Material | Family) -> bool:
+    return cell_behind(_example(material)) is not None

@@ -10,6 +10,7 @@ from fe2._accuracy.approximation import cell_behind
 from fe2._accuracy.former_defaults import as_made
 from fe2._accuracy.matching import differences
 from fe2._cell.cell import Cell
+from fe2._materials.family import Family
 from fe2._materials.local_axes import in_law_axes
 from fe2._materials.material import Material, is_elastic
 from fe2._reduction.basis import Reduction
@@ -59,6 +60,10 @@ class ReducedModel:
         if not models:
             raise refusals[0]
         return min(models, key=lambda model: len(model.notes))
+
+    def family(self, cells: Family) -> Family:
+        """The same for each member."""
+        return Family(lambda **values: self.material(cells(**values)), cells.ranges)
 
     def _fitted(self, index: int, cell: Cell) -> ReducedCell:
         """The modes rest on the mesh and the elastic constants. Other parameters may differ."""

@@ -1,5 +1,6 @@
 """One material in a run to an accuracy: its present model, with its check and its training."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -7,19 +8,25 @@ import numpy as np
 from fe2._accuracy.approximation import Approximation
 from fe2._accuracy.estimate import Curve, Plan, SampledMisfit, draw_sample
 from fe2._accuracy.history import History, Sample, rounded
-from fe2._accuracy.replays import map_over_ranks, replay_each
+from fe2._accuracy.replays import map_over_ranks, replay_both, replay_each
 from fe2._cell.cell import Cell
 from fe2._drivers.timeline import Timeline
 from fe2._materials.material import Material
+from fe2._materials.orientation import unturned
 from fe2._reduction.basis import Reduction
 from fe2._reduction.snapshots import Snapshots
 from fe2._reduction.training import Trainer
+from fe2._runs.layout import typical
+from fe2._runs.structure_problem import StructureProblem
 from fe2._runtime.archive import Format
-from fe2._runtime.arrays import Arrays, Floats
+from fe2._runtime.arrays import Arrays, Floats, Indices
 from fe2._runtime.errors import InputError
 from fe2._runtime.mpi import Comm
 
 _STORED_COUNTS = ("level", "replays", "factorizations", "spent")
+# Up to so many members of a graded material are each checked, and reduced if their surrogate fails.
+# With more, that would cost too many replays.
+_MOST_UNPOOLED = 8
 _HUGE = 1e100  # a misfit that fails any check, and whose square is still finite
 _YIELD_PROBES = 24  # points that tell the share of yielding cells, for a rough cost
 
@@ -35,9 +42,15 @@ class AdaptiveMaterial:
         How many of the structure's points have this material.
     trainer
         Of the reduced cells, if the true material is a cell.
+    is_pooled
+        Whether `given` is only a typical one of a graded material's many surrogates. They are
+        checked as one, and if that fails, each gives way to its true material.
     """
 
-    def __init__(self, given: Material, points: int, tolerance: float, comm: Comm) -> None:
+    def __init__(
+        self, given: Material, points: int, tolerance: float, comm: Comm, is_pooled: bool = False
+    ) -> None:
+        self.is_pooled = is_pooled
         self.given = given
         self.points = points
         self._tolerance = tolerance
@@ -49,7 +62,9 @@ class AdaptiveMaterial:
                 "use --surrogate"
             )
         self.true = true
-        self.trainer = Trainer(true, tolerance, comm) if isinstance(true, Cell) else None
+        self.trainer = (
+            Trainer(true, tolerance, comm) if isinstance(true, Cell) and not is_pooled else None
+        )
         self.stage = "given" if true is not given else "reduced" if self.trainer else "true"
         # Of the checks since the model last changed.
         self._snapshots: list[Snapshots] = []
@@ -61,6 +76,12 @@ class AdaptiveMaterial:
         if self.stage == "reduced" and self.trainer:
             return self.trainer.model
         return self.given if self.stage == "given" else self.true
+
+    def model_for(self, given: Any) -> Material:
+        """The same, for any one of the pooled surrogates."""
+        if not self.is_pooled:
+            return self.model
+        return given if self.stage == "given" else given.reference
 
     @property
     def _checked_points(self) -> list[int]:
@@ -79,23 +100,24 @@ class AdaptiveMaterial:
             excluded = [*learned, *self._checked_points]
             sample = draw_sample(history, self.true.elastic_stiffness, curve, plan, seed, excluded)
         if len(sample.points):
-            misfit = self._misfit(history.strain[:, sample.points], history.timeline)
+            misfit = self._misfit(history, sample.points)
             self._checks.append((sample, misfit))
         samples, misfits = zip(*self._checks, strict=True)
         points, weight = map(np.concatenate, zip(*samples, strict=True))
         pooled = Sample(points, weight / len(samples))
         return SampledMisfit(history, pooled, np.hstack(misfits), plan.redistribution, is_complete)
 
-    def _misfit(self, strain: Floats, timeline: Timeline) -> Floats:
-        if self.trainer:
-            snapshots = self.trainer.collect(list(strain.swapaxes(0, 1)), timeline)
-            self._snapshots += snapshots
-            if self.stage == "reduced":
-                return self.trainer.misfit(snapshots).clip(-_HUGE, _HUGE)
-            strain = np.stack([each.strain for each in snapshots], axis=1)  # as it was rounded
-            true_stress = np.stack([each.stress for each in snapshots], axis=1)
-        else:
-            true_stress = replay_each(self.true, strain, timeline, self._tolerance, self._comm)
+    def _misfit(self, history: History, points: Indices) -> Floats:
+        if not self.trainer:
+            stress, true = replay_both(self.given, history, points, self._tolerance, self._comm)
+            return stress - true
+        timeline = history.timeline
+        snapshots = self.trainer.collect(list(history.strain[:, points].swapaxes(0, 1)), timeline)
+        self._snapshots += snapshots
+        if self.stage == "reduced":
+            return self.trainer.misfit(snapshots).clip(-_HUGE, _HUGE)
+        strain = np.stack([each.strain for each in snapshots], axis=1)  # as it was rounded
+        true_stress = np.stack([each.stress for each in snapshots], axis=1)
         return replay_each(self.given, strain, timeline, self._tolerance, self._comm) - true_stress
 
     def improve(self, history: History, target: float, budget: float) -> bool:
@@ -136,6 +158,25 @@ class AdaptiveMaterial:
                 Timeline(**Format.part(f"timeline {i}/", arrays)) for i in indices
             ]
             vars(trainer).update({key: notes[key] for key in _STORED_COUNTS})
+
+
+def adaptive_materials(problem: StructureProblem, tolerance: float) -> list[AdaptiveMaterial]:
+    """One for each region. Regions that only turn one material share theirs."""
+    given = [unturned(material)[0] for material in problem.materials]
+    pooled = set()
+    for group in problem.groups:
+        distinct = {id(given[region]) for region in group}
+        if len(distinct) > _MOST_UNPOOLED and isinstance(given[group[0]], Approximation):
+            given[group[0] : group[-1] + 1] = [given[typical(group)]] * len(group)
+            pooled.add(id(given[group[0]]))
+    points: Counter[int] = Counter()
+    for region, count in enumerate(np.bincount(problem.region_of[problem.basis.point_elements])):
+        points[id(given[region])] += int(count)
+    adaptive = {
+        key: AdaptiveMaterial(material, points[key], tolerance, problem.comm, key in pooled)
+        for key, material in {id(each): each for each in given}.items()
+    }
+    return [adaptive[id(material)] for material in given]
 
 
 def yielding_share(trainer: Trainer, history: History, comm: Comm) -> float:

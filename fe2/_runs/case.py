@@ -31,8 +31,8 @@ from fe2._runtime.storage import PathLike, require_file
 if TYPE_CHECKING:
     from fe2._drivers.boundary import Boundary, Conditions
     from fe2._drivers.probes import probe_matrix
+    from fe2._files.structure_materials import structure_materials
     from fe2._meshing.mesh import Mesh, extras_of
-    from fe2._meshing.names import assign_regions
     from fe2._runs import structure
     from fe2._runs.reducing import reduce_cells, reduce_near_path
     from fe2._runs.refining import require_accuracy
@@ -144,7 +144,7 @@ class StructureCase(_Case):
     """Arguments of `solve_structure`, which describes them. `dataclasses.replace` changes them."""
 
     mesh: Mesh
-    material: Material | Mapping[str, Material]
+    material: Any
     boundaries: Sequence[Boundary]
     factors: Floats
     thickness: float
@@ -433,20 +433,9 @@ def _structure_case(keys: CaseKeys, builder: Builder, surrogate: Any) -> Structu
     Conditions(mesh, boundaries, keys.body_force)
     probe_matrix(mesh, output.probes)
 
-    materials: dict[str, Material] = {}
-    if keys.materials is None:
-        materials["material"] = builder.material(keys.material or {}, "material")
-    else:
-        with blaming("materials"):
-            assign_regions(mesh, keys.materials)
-        for name, table in keys.materials.items():
-            # Regions with equal tables share one material, so that a cell is meshed once.
-            equal = [materials[other] for other in materials if keys.materials[other] == table]
-            materials[name] = equal[0] if equal else builder.material(table, f"materials.{name}")
-    materials = swapped(materials, surrogate)
     return StructureCase(
         mesh=mesh,
-        material=materials["material"] if keys.materials is None else materials,
+        material=structure_materials(keys, builder, mesh, surrogate),
         boundaries=boundaries,
         factors=factors,
         thickness=require_positive("thickness", keys.thickness),

@@ -16,7 +16,7 @@ from fe2._files.checkpoint import Checkpoint
 from fe2._materials.material import Material, laws_in
 from fe2._materials.orientation import turned_like, unturned
 from fe2._reduction.costs import structure_step
-from fe2._runs.adaptive_material import AdaptiveMaterial, yielding_share
+from fe2._runs.adaptive_material import AdaptiveMaterial, adaptive_materials, yielding_share
 from fe2._runs.analysis import Analysis
 from fe2._runs.comparing import displacement_difference, magnification
 from fe2._runs.sensitivity import LoadSensitivity
@@ -101,17 +101,10 @@ class Refinement:
         self._progress = _Progress()
         self._displacement_difference = 0.0
         self._tolerance = tolerance_for(accuracy, bool(problem.conditions.load.any()))
-        # Regions that only turn one material share its model.
-        inner = [unturned(material)[0] for material in problem.materials]
-        id_at_points = np.array([*map(id, inner)])[problem.region_of[problem.basis.point_elements]]
         with self._timed():
-            self._materials = {
-                key: AdaptiveMaterial(
-                    material, int((id_at_points == key).sum()), self._tolerance, problem.comm
-                )
-                for key, material in {id(each): each for each in inner}.items()
-            }
-        self.trainers = [each.trainer for each in self._materials.values() if each.trainer]
+            self._material_of = adaptive_materials(problem, self._tolerance)
+        self._materials = list(dict.fromkeys(self._material_of))
+        self.trainers = [each.trainer for each in self._materials if each.trainer]
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
@@ -125,7 +118,7 @@ class Refinement:
 
     @property
     def _approximated(self) -> list[AdaptiveMaterial]:
-        return [material for material in self._materials.values() if material.stage != "true"]
+        return [material for material in self._materials if material.stage != "true"]
 
     @property
     def _stages(self) -> set[str]:
@@ -159,13 +152,18 @@ class Refinement:
     def _with_models(self) -> StructureProblem:
         """The problem with each material's present model."""
         materials = [
-            turned_like(material, self._materials[id(unturned(material)[0])].model)
-            for material in self._problem.materials
+            turned_like(material, adaptive.model_for(unturned(material)[0]))
+            for material, adaptive in zip(self._problem.materials, self._material_of, strict=True)
+        ]
+        groups = [
+            [region for region in group if self._material_of[region] is adaptive]
+            for group in self._problem.groups
+            for adaptive in dict.fromkeys(self._material_of[region] for region in group)
         ]
         # Nothing checks an analysis with true cells, so it must be full FE² itself. Near a limit
         # load, a small residual hides a large error in the displacements.
         tolerance = self._tolerance if self._approximated else self._problem.tolerance
-        return replace(self._problem, materials=materials, tolerance=tolerance)
+        return replace(self._problem, materials=materials, groups=groups, tolerance=tolerance)
 
     def _histories(self, solved: Analysis) -> _Histories:
         by_region = solved.watch.histories()
@@ -181,7 +179,7 @@ class Refinement:
         """Train on rough analyses: an elastic one, and then one with a first reduced cell."""
         factors = self._problem.factors
         timeline = self._problem.timeline
-        if all(_allows_coarse_steps(material.true) for material in self._materials.values()):
+        if all(_allows_coarse_steps(material.true) for material in self._materials):
             rows = coarse_rows(factors, _PILOT_STEPS, timeline)
             factors, timeline = factors[rows], timeline[rows]
         for is_elastic in (True, False):
@@ -351,7 +349,7 @@ class Refinement:
             self._problem.say(f"true cells take over, as {why}")
 
     def _stored(self) -> tuple[Arrays, dict[str, Any]]:
-        by_material, notes = zip(*(each.stored() for each in self._materials.values()), strict=True)
+        by_material, notes = zip(*(each.stored() for each in self._materials), strict=True)
         arrays = {
             f"stand-in {index}/{key}": values
             for index, part in enumerate(by_material)
@@ -361,7 +359,7 @@ class Refinement:
 
     def _restore(self, arrays: Arrays, notes: dict[str, Any]) -> None:
         self._progress = _Progress(**notes["course"])
-        for index, material in enumerate(self._materials.values()):
+        for index, material in enumerate(self._materials):
             material.restore(Format.part(f"stand-in {index}/", arrays), notes["stand-ins"][index])
 
     def _entries(self, solved: Analysis, error: Estimate) -> dict[str, Any]:

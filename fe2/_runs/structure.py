@@ -13,10 +13,10 @@ from fe2._drivers.fields import structure_fields
 from fe2._fem.engine import Preferences
 from fe2._fem.fields import Fields, whole_fields
 from fe2._fem.newton import DEFAULT_TOLERANCE
-from fe2._materials.material import Material
 from fe2._meshing.mesh import Mesh
 from fe2._runs.analysis import Analysis
 from fe2._runs.auditing import audit_entries, engine_entries, geometry_entries, warn_of_large_strain
+from fe2._runs.layout import StructureMaterial
 from fe2._runs.recording import prepare_folder
 from fe2._runs.refining import Refinement, require_accuracy
 from fe2._runs.structure_problem import StructureProblem
@@ -60,7 +60,7 @@ class StructureResult:
 @job()
 def solve_structure(
     mesh: Mesh,
-    material: Material | Mapping[str, Material],
+    material: StructureMaterial,
     boundaries: Sequence[Boundary],
     factors: ArrayLike,
     *,
@@ -91,7 +91,8 @@ def solve_structure(
     mesh
         The structure.
     material
-        One material, or one for each region's name. With a `Cell`, this is FE².
+        One material, or one for each region's name. With a `Cell`, this is FE². Any may be
+        `Graded`.
     boundaries
         The supports and loads.
     factors

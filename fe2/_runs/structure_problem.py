@@ -25,8 +25,8 @@ from fe2._materials.calling import is_built_in
 from fe2._materials.material import Material, laws_in
 from fe2._materials.orientation import unturned
 from fe2._meshing.basis import Basis
-from fe2._meshing.mesh import Mesh, connectivity_of
-from fe2._meshing.names import assign_regions
+from fe2._meshing.mesh import Mesh
+from fe2._runs.layout import StructureMaterial, lay_out, typical
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import InputError, require_positive
 from fe2._runtime.mpi import Comm, world
@@ -37,10 +37,11 @@ from fe2._runtime.progress import say
 class StructureProblem(Structure):
     """`factors` has a row for each step, and a column for each load history.
 
-    `timeline` has the same rows.
+    `timeline` has the same rows. `groups` are the regions whose models are checked as one.
     """
 
     factors: Floats
+    groups: Sequence[Sequence[int]]
     progress: bool
     timeline: Timeline = field(default_factory=Timeline)
     zoom: Floats = field(default_factory=lambda: np.zeros((0, 2)))
@@ -54,7 +55,7 @@ class StructureProblem(Structure):
     def of(
         cls,
         mesh: Mesh,
-        material: Material | Mapping[str, Material],
+        material: StructureMaterial,
         boundaries: Sequence[Boundary],
         factors: ArrayLike,
         body_force: ArrayLike | None,
@@ -73,28 +74,26 @@ class StructureProblem(Structure):
         histories = load_histories(
             factors, [(b.name, b.factors) for b in boundaries if b.factors is not None]
         )
-        if isinstance(material, Mapping):
-            names = sorted(material, key=str)
-            materials = [material[name] for name in names]
-            region_of = assign_regions(mesh, map(str, names))
-        else:
-            materials = [material]
-            region_of = np.zeros(connectivity_of(mesh).starts[-1], np.int64)
+        comm = comm or world()
+        materials, region_of, groups = lay_out(mesh, material, comm)
         check_materials(mesh, materials)
         timeline = Timeline.of(time, temperature, len(histories))
-        refuse_timeless_models(materials, timeline.temperature_changes)
+        refuse_timeless_models(
+            [materials[typical(group)] for group in groups if group], timeline.temperature_changes
+        )
         timeline.require_for(materials, "loading")
         return cls(
             basis=create_basis(mesh, materials, region_of, "structure"),
             materials=materials,
             region_of=region_of,
+            groups=groups,
             conditions=Conditions(
                 mesh, boundaries, body_force, require_positive("thickness", thickness)
             ),
             factors=histories,
             timeline=timeline,
             tolerance=tolerance,
-            comm=comm or world(),
+            comm=comm,
             progress=progress,
             **options,
         )
@@ -151,6 +150,8 @@ class StructureProblem(Structure):
             "scheme": self.scheme,
             "accuracy": accuracy,
         }
+        if len(self.groups) < len(self.materials):  # thousands of members would swell each index
+            case["materials"] = _digest(np.frombuffer(json.dumps(case["materials"]).encode(), "B"))
         case |= {name: _digest(values) for name, values in self.timeline.columns.items()}
         # Through JSON, as the stored case that it is compared with has been.
         return Checkpoint(

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.linalg import inv
 
 from fe2._accuracy.approximation import Approximation, cell_behind
 from fe2._accuracy.history import History, candidates
@@ -19,6 +20,7 @@ from fe2._materials.orientation import unturned
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh, connectivity_of
 from fe2._pictures.surface_fields import surface_fields
+from fe2._runs.layout import typical
 from fe2._runs.structure_problem import StructureProblem
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import InputError
@@ -27,29 +29,43 @@ from fe2._runtime.mpi import Comm
 _RELAXED_ROWS = 20  # of a history, for the self-check; each costs a solve of the structure
 
 
+class _Audited(NamedTuple):
+    """The watched points of a `group` of regions: their regions, columns and volumes."""
+
+    group: Sequence[int]
+    regions: Indices
+    columns: slice
+    weight: Floats
+
+
 class Watch:
     """The zoomed points are the first watched ones. Histories are in their material's axes."""
 
     def __init__(self, problem: StructureProblem, driver: StructureDriver) -> None:
-        self._materials, self._turns = zip(*map(unturned, problem.materials), strict=True)
+        self._materials, turns = zip(*map(unturned, problem.materials), strict=True)
+        self._turns = np.array(turns)
         self._driver = driver
         self._problem = problem
         self._positions = problem.basis.positions if len(problem.zoom) else problem.zoom
         self._zoomed = [self._nearest(problem.mesh, spot) for spot in problem.zoom]
-        self._audited: list[tuple[Approximation, int, slice, Floats]] = []
+        self._audited: list[_Audited] = []
         watched = np.array(self._zoomed, np.int64)
-        point_map = driver.partition.points
-        for index, material in enumerate(self._materials):
-            if isinstance(material, Approximation):
-                region = np.flatnonzero(problem.region_of[problem.basis.point_elements] == index)
-                load = point_map.gathered(np.linalg.norm(driver.elastic_strain, axis=1))
-                chosen, stands_for = candidates(load[region])
-                weight = (
-                    stands_for * point_map.gathered(driver.partition.local.weights)[region[chosen]]
-                )
-                columns = slice(len(watched), len(watched) + len(chosen))
-                self._audited.append((material, index, columns, weight))
-                watched = np.append(watched, region[chosen])
+        groups = [
+            g for g in problem.groups if g and isinstance(self._materials[g[0]], Approximation)
+        ]
+        if groups:
+            point_map = driver.partition.points
+            load = point_map.gathered(np.linalg.norm(driver.elastic_strain, axis=1))
+            volume = point_map.gathered(driver.partition.local.weights)
+            point_regions = problem.region_of[problem.basis.point_elements]
+        for group in groups:
+            inside = np.flatnonzero(np.isin(point_regions, group))
+            chosen, stands_for = candidates(load[inside])
+            points = inside[chosen]
+            columns = slice(len(watched), len(watched) + len(points))
+            weight = stands_for * volume[points]
+            self._audited.append(_Audited(group, point_regions[points], columns, weight))
+            watched = np.append(watched, points)
         driver.monitor.watch(watched)
 
     def _nearest(self, mesh: Mesh, spot: Floats) -> int:
@@ -77,39 +93,50 @@ class Watch:
         return Timeline(**{name: whole[name] for name in self._problem.timeline.columns})
 
     def histories(self) -> list[tuple[Approximation, History]]:
-        """Collective."""
+        """Collective. For each group of regions, a typical model and the group's history."""
         last = self._driver.committed
-        histories = []
-        timeline = self._timeline()
         strain, stress = map(self._from_zero, (last.watched_strain, last.watched_stress))
-        for material, region, columns, weight in self._audited:
-            turn = self._turns[region]
-            turned = strain[:, columns] @ turn.T, stress[:, columns] @ np.linalg.inv(turn)
-            peak = np.abs(turned[0]).max(axis=(0, 1))
-            if np.array_equal(turn, np.eye(len(turn))):
-                here = last.peak_strain[self._driver.region_of == region].max(axis=0, initial=0)
+        histories = []
+        for audited in self._audited:
+            turns = self._turns[audited.regions]
+            turned_strain = np.einsum("pij,rpj->rpi", turns, strain[:, audited.columns])
+            turned_stress = np.einsum("rpi,pij->rpj", stress[:, audited.columns], inv(turns))
+            peak = np.abs(turned_strain).max(axis=(0, 1), initial=0)
+            if (self._turns[audited.group] == np.eye(len(peak))).all():
+                inside = np.isin(self._driver.region_of, audited.group)
+                here = last.peak_strain[inside].max(axis=0, initial=0)
                 peak = self._problem.comm.allreduce(here, op=np.maximum)
-            unrelaxed = partial(self._unrelaxed_fraction, region, columns)
-            histories.append((material, History(*turned, weight, peak, unrelaxed, timeline)))
+            history = History(
+                turned_strain,
+                turned_stress,
+                audited.weight,
+                peak,
+                partial(self._unrelaxed_fraction, audited),
+                self._timeline(),
+                models=[self._materials[region] for region in audited.regions],
+            )
+            histories.append((self._typical(audited), history))
         return histories
 
-    def _unrelaxed_fraction(
-        self, region: int, columns: slice, replayed: Indices, misfit: Floats
-    ) -> float:
+    def _typical(self, audited: _Audited) -> Any:
+        return self._materials[typical(audited.group)]
+
+    def _unrelaxed_fraction(self, audited: _Audited, replayed: Indices, misfit: Floats) -> float:
         """Each point gets the misfit of the replayed point with the nearest elastic strain."""
         strain = self._driver.elastic_strain
-        inside = self._driver.region_of == region
-        known = self._driver.monitor.at_watched(strain)[columns][replayed]
+        inside = np.isin(self._driver.region_of, audited.group)
+        known = self._driver.monitor.at_watched(strain)[audited.columns][replayed]
         overlap = strain[inside] @ known.T
         square = (known**2).sum(axis=1)
         # To an odd material, the opposite strain is as good a match.
-        likeness = np.abs(overlap) if self._materials[region].reference.traits.odd else overlap
+        likeness = np.abs(overlap) if self._typical(audited).reference.traits.odd else overlap
         nearest = (square - 2 * likeness).argmin(axis=1)
         scale = (overlap / np.where(square > 0, square, np.inf))[np.arange(len(nearest)), nearest]
+        misfit = np.einsum("rpi,pij->rpj", misfit, self._turns[audited.regions[replayed]])
 
         def spread(row: Floats) -> Floats:
             field = np.zeros_like(strain)
-            field[inside] = scale[:, None] * (row @ self._turns[region])[nearest]
+            field[inside] = scale[:, None] * row[nearest]
             return field
 
         return self._driver.balanced_share(

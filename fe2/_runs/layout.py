@@ -1,0 +1,82 @@
+"""Which material each element of a structure has."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from fe2._materials.graded import Graded
+from fe2._materials.material import Material
+from fe2._meshing.mesh import Mesh, connectivity_of
+from fe2._meshing.names import assign_regions
+from fe2._runtime.arrays import Indices
+from fe2._runtime.errors import warn
+from fe2._runtime.mpi import Comm, together
+
+type StructureMaterial = Material | Graded | Mapping[str, Material | Graded]
+
+_MOST_WARNINGS = 3  # from the members of one graded material, which may be thousands
+
+
+class Layout(NamedTuple):
+    """Each distinct member of a graded material is a region of its own.
+
+    Attributes
+    ----------
+    materials
+        Of each region.
+    region_of
+        Of each element.
+    groups
+        The regions of each material that was given: one, unless it is graded.
+    """
+
+    materials: list[Material]
+    region_of: Indices
+    groups: list[list[int]]
+
+
+def lay_out(mesh: Mesh, material: StructureMaterial, comm: Comm) -> Layout:
+    """Collective. Every rank builds all members."""
+    count = connectivity_of(mesh).starts[-1]
+    if isinstance(material, Mapping):
+        names = sorted(material, key=str)
+        given = [material[name] for name in names]
+        given_of = assign_regions(mesh, map(str, names))
+    else:
+        given = [material]
+        given_of = np.zeros(count, np.int64)
+    layout = Layout([], np.zeros(count, np.int64), [])
+    for index, each in enumerate(given):
+        elements = np.flatnonzero(given_of == index)
+        if isinstance(each, Graded):
+            with together(comm), _few_warnings():
+                members, member_of = each.members(elements, count)
+        else:
+            members, member_of = [each], np.zeros(len(elements), np.int64)
+        first = len(layout.materials)
+        layout.materials.extend(members)
+        layout.region_of[elements] = first + member_of
+        layout.groups.append(list(range(first, len(layout.materials))))
+    return layout
+
+
+def typical(group: Sequence[int]) -> int:
+    """The region that stands for its group. Members are sorted by their values."""
+    return group[len(group) // 2]
+
+
+@contextmanager
+def _few_warnings() -> Iterator[None]:
+    """Show the first and the last of the block's warnings, which are those of extreme values."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    distinct = list({str(each.message): each.message for each in caught}.values())
+    if len(distinct) > _MOST_WARNINGS:
+        warn(f"the graded material's members bring {len(distinct)} warnings, such as these:")
+        distinct = [distinct[0], distinct[-1]]
+    for message in distinct:
+        warnings.warn(message, stacklevel=1)
