@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from fe2._meshing.elements import element_of
+from fe2._meshing.readers.abaqus_axes import cell_data_in
 from fe2._meshing.readers.abaqus_cards import Card, Line, read_cards
 from fe2._meshing.readers.abaqus_model import Label, Member, Model
 from fe2._meshing.readers.abaqus_words import HARMLESS, PARAMETERS, REFUSED, spelt_out
@@ -50,7 +51,10 @@ def read_inp(path: Path, data_names: Collection[str]) -> RawMesh:
     builder = _Builder(model)
     for card, instance in placed:
         builder.add(card, instance)
-    return builder.finish(instances)
+    raw = builder.finish(instances)
+    if raw.dimension >= 2:
+        raw.cell_data = cell_data_in(placed, model, builder.solid_numbers(), data_names)
+    return raw
 
 
 def _check_keywords(cards: list[Card]) -> None:
@@ -169,6 +173,10 @@ class _Builder:
                 [self._thickness.get(n, 1) for n in range(len(self._solids))], float
             )
         return raw
+
+    def solid_numbers(self) -> dict[Label, int]:
+        """Each element of the body's place among the mesh's cells."""
+        return {label: self._element_index[label] for label in self._solids}
 
     @cached_property
     def _solids(self) -> dict[Label, Member]:

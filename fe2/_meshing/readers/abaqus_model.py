@@ -11,6 +11,7 @@ import numpy as np
 
 from fe2._meshing.readers.abaqus_cards import Card, Line
 from fe2._meshing.readers.raw import SUPPORTED
+from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import InputError, warn
 
 # By the element's type, whose group is its number of nodes.
@@ -51,6 +52,7 @@ class Model:
     elements: dict[Label, Member] = field(default_factory=dict)
     sets: dict[str, dict[str, Labels]] = field(default_factory=lambda: {"nset": {}, "elset": {}})
     spelling: dict[str, str] = field(default_factory=dict)
+    positions: dict[str, Card] = field(default_factory=dict)  # each instance's own card
 
     def add_to_set(self, kind: str, name: str, instance: str, labels: Iterable[Label]) -> None:
         name = f"{instance}.{name}" if instance else name
@@ -146,10 +148,20 @@ class Model:
             self.add_to_set(kind, name, instance, filter(known.__contains__, labels))
 
     def position_instance(self, card: Card) -> None:
-        """Its data lines are a translation, then two points of an axis and an angle about it."""
-        labels = [label for label in self.nodes if label[0] == card.option("name").lower()]
+        """Move its nodes from their part's coordinates to the assembly's."""
+        instance = card.option("name").lower()
+        self.positions[instance] = card
+        labels = [label for label in self.nodes if label[0] == instance]
         points = np.array([self.nodes[label] for label in labels]).reshape(-1, 3)
-        for line in card.lines():
+        self.nodes.update(zip(labels, self.placed(instance, points).tolist(), strict=True))
+
+    def placed(self, instance: str, in_part: Floats) -> Floats:
+        """Points [..., 3] of a part, in the assembly.
+
+        An instance's lines are a translation, then two points of an axis and an angle about it.
+        """
+        points = in_part.reshape(-1, 3).copy()
+        for line in self.positions[instance].lines() if instance in self.positions else ():
             values = np.array(line.numbers(float))
             if len(values) <= 3:
                 points[:, : len(values)] += values
@@ -160,7 +172,7 @@ class Model:
                 points = turn.apply(points - values[:3]) + values[:3]
             else:
                 raise InputError(f"{line.where}: expected a translation or a rotation")
-        self.nodes.update(zip(labels, points.tolist(), strict=True))
+        return points.reshape(in_part.shape)
 
 
 def _from_polar(radius: float, degrees: float) -> tuple[float, float]:

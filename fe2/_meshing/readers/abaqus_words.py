@@ -9,7 +9,9 @@ PARAMETERS = {
     "nset": ("nset", "elset", "generate", "instance", "internal", "unsorted", "input"),
     "elset": ("elset", "generate", "instance", "internal", "unsorted", "input"),
     "surface": ("name", "type", "combine", "internal", "trim", "input"),
-    "solidsection": ("elset", "material", "controls"),
+    "solidsection": ("elset", "material", "controls", "orientation"),
+    "orientation": ("name", "system", "definition"),
+    "distribution": ("name", "location", "table", "type", "input"),
     "mpc": ("input",),
     "part": ("name",),
     "instance": ("name", "part"),
@@ -29,7 +31,7 @@ HARMLESS = frozenset(
     amplitude timepoints step endstep static dynamic visco frequency buckle controls bulkviscosity
     boundary cload dload dsload temperature output nodeoutput elementoutput contactoutput
     energyoutput nodeprint elprint nodefile elfile print monitor fileformat sectionprint
-    surfaceinteraction surfacebehavior friction orientation
+    surfaceinteraction surfacebehavior friction distributiontable
     """.split()  # noqa: SIM905
 )
 _KEYWORDS = frozenset({*PARAMETERS, *REFUSED, *HARMLESS})
