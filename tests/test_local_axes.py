@@ -116,17 +116,19 @@ def test_voxels_take_their_directions():
     assert stiffness[5, 5] == pytest.approx(2 / (1 / 4 + 1 / 5))
 
 
-def test_a_cell_over_two_ranks():
+def test_a_cell_and_a_structure_over_two_ranks():
     answer = answer_on(
         2,
         """
-        from test_local_axes import LAWS, path_for, twins
+        from test_local_axes import LAWS, path_for, turned_plate, twins
         shared = twins(LAWS["sheet"]("plane_stress"), backend="dolfinx", comm=comm)[0]
         split = twins(LAWS["sheet"]("plane_stress"))[1]
         answer = [fe2.solve_point(c, path_for(c), tolerance=1e-9).stress for c in (shared, split)]
+        answer += [each.fields.stress for each in turned_plate(LAWS["sheet"]("plane_stress"))]
         """,
     )
-    assert error(*answer) < 1e-7
+    assert error(*answer[:2]) < 1e-7
+    assert error(*answer[2:]) < 1e-7
 
 
 @pytest.mark.parametrize("law", ["yarn", "sheet"])
@@ -156,6 +158,35 @@ def test_a_structure_of_such_cells_resumes_only_with_the_same_axes(tmp_path):
     other = fe2.Cell(varying.mesh, varying.phases | {"inclusion": turned}, boundary="periodic")
     with pytest.raises(fe2.InputError, match="materials"):
         solve(other, output=tmp_path, zoom=[[0.5, 0.5]], resume=True)
+
+
+def turned_plate(material, **options):
+    """The results of a plate with three angles in its cell data `axes`, and with three regions."""
+    mesh = grid(3, 2)
+    choice = np.arange(6) % 3
+    directions = np.column_stack([np.cos(np.radians(ANGLES)), np.sin(np.radians(ANGLES))])
+    regions = {f"{k}": np.flatnonzero(choice == k) for k in range(3)}
+    parts = {"points": mesh.points, "elements": mesh.elements, "edges": mesh.edges}
+    materials = {f"{k}": fe2.turned(material, angle=ANGLES[k]) for k in range(3)}
+    loads = {"boundaries": SHEARED, "factors": [0, 0.2, 0.4], "tolerance": 1e-9} | options
+    return (
+        fe2.solve_structure(
+            fe2.Mesh(**parts, cell_data={"axes": directions[choice]}), material, **loads
+        ),
+        fe2.solve_structure(fe2.Mesh(**parts, regions=regions), materials, **loads),
+    )
+
+
+@pytest.mark.parametrize("kind", ["sheet", "hot yarn", "cell"])
+def test_a_structure_takes_its_meshs_axes(kind):
+    material = (
+        twins(LAWS["yarn"]("plane_stress"))[1] if kind == "cell" else LAWS[kind]("plane_stress")
+    )
+    heat = [0, 100, 300] if kind == "hot yarn" else None
+    varying, split = turned_plate(material, temperature=heat)
+    for ours, theirs in zip(varying.fields, split.fields, strict=True):
+        assert ours == pytest.approx(theirs, rel=1e-6, abs=1e-10)
+    assert varying.summary["newton_iterations"] == split.summary["newton_iterations"]
 
 
 def test_a_case_names_whole_numbers_as_its_angles(cli, tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 
 from fe2._cell.cell import Cell, definition_of
 from fe2._cell.mechanisms import carries
-from fe2._materials.local_axes import LocallyTurned
+from fe2._materials.local_axes import orientations_of
 from fe2._materials.voigt import AXES, DIMENSION
 from fe2._runtime.arrays import Floats
 
@@ -48,19 +48,10 @@ def fractions(cell: Cell) -> Floats:
 def bounds(cell: Cell) -> dict[str, Floats]:
     """Voigt's, for a uniform strain, and Reuss's, for a uniform stress, which no void carries."""
     definition = definition_of(cell)
-    shares = []
-    stiffnesses = []
-    by_phase = fractions(cell)
-    for index, law in enumerate(cell.phases.values()):
-        if isinstance(law, LocallyTurned):
-            weights = definition.volume_fractions * (definition.point_phases == index)
-            shares.append(np.bincount(law.choice[definition.basis.point_elements], weights))
-            stiffnesses.append(law.stiffnesses)
-        else:
-            shares.append(by_phase[[index]])
-            stiffnesses.append(law.elastic_stiffness[None])
-    volume_fractions = np.concatenate(shares)
-    phases = np.concatenate(stiffnesses)
+    orientations = orientations_of(list(cell.phases.values()), definition.phase_of)
+    phases = orientations.stiffness
+    of_point = orientations.of_element[definition.basis.point_elements]
+    volume_fractions = np.bincount(of_point, definition.volume_fractions, len(phases))
     reuss = np.linalg.inv(np.tensordot(volume_fractions, np.linalg.inv(phases), 1))
     has_no_voids = volume_fractions.sum() > 1 - 1e-8
     return {"voigt": np.tensordot(volume_fractions, phases, 1), "reuss": reuss * has_no_voids}

@@ -11,6 +11,7 @@ from fe2._cli.printing import print_text
 from fe2._files.swapping import stand_ins
 from fe2._fortran.laws import is_exportable
 from fe2._hosts.umat import deck_name, write_umat
+from fe2._materials.local_axes import in_law_axes
 from fe2._materials.material import Material
 from fe2._materials.orientation import unturned
 from fe2._runs.case import open_case, region_material
@@ -42,6 +43,9 @@ def export_case(
                 if by_name
                 else {"material": region_material(keys, builder, region)}
             )
+        if any(in_law_axes(material) is not material for material in real.values()):
+            warn("axes that vary are not exported: give them in the deck, by *ORIENTATION")
+            real = {name: in_law_axes(material) for name, material in real.items()}
         on_root(comm, lambda: require_new(output, overwrite))
         with blaming(case):
             models = _models_of(real, surrogate)

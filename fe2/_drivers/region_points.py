@@ -6,6 +6,7 @@ import numpy as np
 
 from fe2._cell.cell import Cell
 from fe2._fem.partition import Partition
+from fe2._materials.local_axes import LocallyTurned, state_in_elements
 from fe2._materials.material import Material, State
 from fe2._materials.orientation import unturned
 from fe2._materials.points import create_points
@@ -45,6 +46,9 @@ class RegionPoints:
         )
         with together(self._comm):
             self.points = create_points(material, len(self.ids), tolerance, scheme)
+            if isinstance(material, LocallyTurned):
+                elements = partition.whole.point_elements[self.ids]
+                self.points.restore(state_in_elements(material, elements), len(elements))
         self._connect()
 
     def _connect(self) -> None:

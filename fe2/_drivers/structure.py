@@ -17,6 +17,7 @@ from fe2._fem.engine import Preferences, choose_backend, choose_engine
 from fe2._fem.newton import LONGEST_PLATEAU, PLATEAU_STIFFNESS, Residual, cut_steps, newton
 from fe2._fem.partition import Partition
 from fe2._fem.stiffness import Stiffness
+from fe2._materials.local_axes import in_law_axes, orientations_of
 from fe2._materials.material import Material, largest_modulus
 from fe2._materials.step import INSTANT, Step, part_of
 from fe2._meshing.basis import Basis
@@ -140,8 +141,11 @@ class StructureDriver:
     def _solve_elastic(self, structure: Structure) -> None:
         """The elastic response to each load history, which serves as a predictor."""
         with together(self._comm):
-            self._stiffness = np.array([m.elastic_stiffness for m in structure.materials])
-        stiffness = self._stiffness[self.region_of]
+            self._orientations = orientations_of(structure.materials, structure.region_of)
+        self._stiffness = self._orientations.stiffness
+        elements = structure.basis.point_elements[self.partition.points.owned]
+        self._orientation_of = self._orientations.of_element[elements]
+        stiffness = self._stiffness[self._orientation_of]
         self._matrix.factorize(stiffness)
 
         def response(factor: Floats) -> Floats:
@@ -170,11 +174,12 @@ class StructureDriver:
     def _solve_thermal(self, temperature: float) -> None:
         """The elastic response to one degree, and the least scale of the residual for each."""
         with together(self._comm):
-            responses = [thermal_response(material, temperature) for material in self._materials]
-        stress, scale = (
-            np.array(values)[self.region_of] for values in zip(*responses, strict=True)
-        )
-        self._matrix.factorize(self._stiffness[self.region_of])
+            responses = [thermal_response(in_law_axes(m), temperature) for m in self._materials]
+        stresses, scales = map(np.array, zip(*responses, strict=True))
+        material, change = self._orientations[:2]
+        stress = np.einsum("ri,rij->rj", stresses[material], change)[self._orientation_of]
+        scale = scales[self.region_of]
+        self._matrix.factorize(self._stiffness[self._orientation_of])
         self._thermal_x = self.solve(-self._dofs.reduce(self.assembler.forces(stress)))
         self._thermal_scale = max(
             self._norm(self.assembler.forces(scale[:, None] * np.ones_like(stress))),
@@ -281,7 +286,7 @@ class StructureDriver:
         self.iterations += 1
         tangent = self.to_elements(tangents)
         if self._on_plateau:
-            tangent += PLATEAU_STIFFNESS * self._stiffness[self.region_of]
+            tangent += PLATEAU_STIFFNESS * self._stiffness[self._orientation_of]
         self._matrix.factorize(tangent)
 
     def to_elements(self, by_region: Sequence[Floats]) -> Floats:
@@ -303,7 +308,7 @@ class StructureDriver:
     def balanced_share(self, stresses: Iterable[Floats]) -> float:
         """How much of these stress fields is left when the elastic structure relaxes under them."""
         assembler, weights = self.assembler, self.partition.local.weights
-        stiffness, before, after = self._stiffness[self.region_of], 0.0, 0.0
+        stiffness, before, after = self._stiffness[self._orientation_of], 0.0, 0.0
         self._matrix.factorize(stiffness)
         for stress in stresses:
             x = self.solve(self._dofs.reduce(assembler.forces(stress)))

@@ -1,10 +1,10 @@
 """A material whose axes vary from element to element, as in a yarn or a short fibre."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,12 +123,28 @@ def in_law_axes(material: Material) -> Material:
     return material.law if isinstance(material, LocallyTurned | TurnedByMesh) else material
 
 
-def changes_in(material: Material, elements: Indices) -> Floats:
-    """For each of these elements, the matrix that takes a strain to those of `in_law_axes`."""
-    if isinstance(material, LocallyTurned):
-        return material.changes[material.choice[elements]]
-    size = strain_size(material)
-    return np.broadcast_to(np.eye(size), (len(elements), size, size))
+class Orientations(NamedTuple):
+    """A row for each material of a mesh, or for each of its rotations if its axes vary."""
+
+    material: Indices  # the row's place among the materials
+    change: Floats  # takes a strain to the axes of that material's `in_law_axes`
+    stiffness: Floats  # the elastic one, along x, y and z
+    of_element: Indices  # each element's row
+
+
+def orientations_of(materials: Sequence[Material], material_of: Indices) -> Orientations:
+    """`material_of` has each element's place in `materials`."""
+    unchanged = np.eye(strain_size(materials[0]))[None]
+    changes = [law.changes if isinstance(law, LocallyTurned) else unchanged for law in materials]
+    counts = list(map(len, changes))
+    of_element = np.cumsum([0, *counts])[material_of]
+    for index, law in enumerate(materials):
+        if isinstance(law, LocallyTurned):
+            of_element += np.where(material_of == index, law.choice, 0)
+    material = np.repeat(np.arange(len(materials)), counts)
+    change = np.concatenate(changes)
+    in_own_axes = np.array([law.elastic_stiffness for law in materials])[material]
+    return Orientations(material, change, change.mT @ in_own_axes @ change, of_element)
 
 
 def with_local_axes(material: Material, cell_data: Mapping[str, Floats], members: Mask) -> Material:
@@ -150,7 +166,7 @@ def with_local_axes(material: Material, cell_data: Mapping[str, Floats], members
     if len(rotations) == 1:
         is_turned = not np.allclose(rotations[0], np.eye(3), rtol=0, atol=1e-12)
         return turned(law, axes=rotations[0, :2]) if is_turned else law
-    if strain_size(law) == 3 and np.abs(rotations[:, :2, 2]).max() > 1e-6:
+    if strain_size(law) == 3 and np.abs(rotations[:, :2, 2]).max() > 1e-9:
         raise InputError("axes that vary must lie in the plane, unless hypothesis = '3d'")
     return LocallyTurned(law, rotations, choice)
 

@@ -11,7 +11,7 @@ from fe2._cell.state import part_states
 from fe2._drivers.timeline import Timeline
 from fe2._fem.operators import strain_operator
 from fe2._materials.calling import respond, virgin_state
-from fe2._materials.local_axes import LocallyTurned, changes_in, in_law_axes
+from fe2._materials.local_axes import LocallyTurned, in_law_axes, orientations_of
 from fe2._materials.material import State, strain_size
 from fe2._runtime.arrays import Floats, Mask
 
@@ -66,11 +66,8 @@ def _point_changes(cell: Cell) -> Floats | None:
     if not any(isinstance(law, LocallyTurned) for law in cell.phases.values()):
         return None
     definition = definition_of(cell)
-    changes = np.empty((len(definition.point_phases), *[strain_size(cell)] * 2))
-    for index, law in enumerate(cell.phases.values()):
-        inside = definition.point_phases == index
-        changes[inside] = changes_in(law, definition.basis.point_elements[inside])
-    return changes
+    orientations = orientations_of(list(cell.phases.values()), definition.phase_of)
+    return orientations.change[orientations.of_element[definition.basis.point_elements]]
 
 
 class SnapshotCollector:

@@ -7,12 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fe2._accuracy.approximation import Approximation, cell_behind
 from fe2._materials.graded import Graded
+from fe2._materials.local_axes import AXES_DATA, LocallyTurned, with_local_axes
 from fe2._materials.material import Material
+from fe2._materials.orientation import TurnedByMesh, turned, unturned
 from fe2._meshing.mesh import Mesh, connectivity_of
 from fe2._meshing.names import assign_regions
+from fe2._meshing.voxels import cell_data_of
 from fe2._runtime.arrays import Indices
-from fe2._runtime.errors import warn
+from fe2._runtime.errors import blaming, warn
 from fe2._runtime.mpi import Comm, together
 
 type StructureMaterial = Material | Graded | Mapping[str, Material | Graded]
@@ -46,6 +50,7 @@ def lay_out(mesh: Mesh, material: StructureMaterial, comm: Comm) -> Layout:
         given = [material[name] for name in names]
         given_of = assign_regions(mesh, map(str, names))
     else:
+        names = ["all"]
         given = [material]
         given_of = np.zeros(count, np.int64)
     layout = Layout([], np.zeros(count, np.int64), [])
@@ -56,11 +61,45 @@ def lay_out(mesh: Mesh, material: StructureMaterial, comm: Comm) -> Layout:
                 members, member_of = each.members(elements, count)
         else:
             members, member_of = [each], np.zeros(len(elements), np.int64)
+        with together(comm), blaming(f"region '{names[index]}'"):
+            members, member_of = _oriented(mesh, members, member_of, elements)
         first = len(layout.materials)
         layout.materials.extend(members)
         layout.region_of[elements] = first + member_of
         layout.groups.append(list(range(first, len(layout.materials))))
     return layout
+
+
+def _oriented(
+    mesh: Mesh, members: list[Material], member_of: Indices, elements: Indices
+) -> tuple[list[Material], Indices]:
+    """The members of these elements, turned by any axes that the elements have.
+
+    One law takes all its axes at once. Otherwise each orientation makes a member, since a run
+    knows how to reduce, check and zoom into a turned cell.
+    """
+    cell_data = cell_data_of(mesh)
+    if AXES_DATA not in cell_data and not any(isinstance(m, TurnedByMesh) for m in members):
+        return members, member_of
+    oriented: list[Material] = []
+    oriented_of = np.empty_like(member_of)
+    for index, member in enumerate(members):
+        is_member = member_of == index
+        inside = np.zeros(connectivity_of(mesh).starts[-1], bool)
+        inside[elements[is_member]] = True
+        material = with_local_axes(member, cell_data, inside)
+        oriented_of[is_member] = len(oriented)
+        if isinstance(material, LocallyTurned) and (len(members) > 1 or _is_cell(material.law)):
+            oriented_of[is_member] += material.choice[inside]
+            oriented += [turned(material.law, axes=axes[:2]) for axes in material.rotations]
+        else:
+            oriented.append(material)
+    return oriented, oriented_of
+
+
+def _is_cell(material: Material) -> bool:
+    """Or a model of one."""
+    return isinstance(unturned(material)[0], Approximation) or cell_behind(material) is not None
 
 
 def typical(group: Sequence[int]) -> int:
