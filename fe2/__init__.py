@@ -10,6 +10,7 @@ from fe2._runtime.lazy import export_lazily as _export_lazily
 
 if TYPE_CHECKING:
     from fe2._cell.cell import Cell as Cell
+    from fe2._cell.laminate import Laminate as Laminate
     from fe2._drivers.boundary import Boundary as Boundary
     from fe2._drivers.loading import linear_path as linear_path
     from fe2._fem.fields import Fields as Fields

@@ -7,12 +7,13 @@ import numpy as np
 
 from fe2._cell.cell import Cell, arguments_of, definition_of, similar_cell
 from fe2._cell.defaults import fibre_conductivity
+from fe2._cell.laminate import Laminate
 from fe2._fem.conduction import assemble_conduction, solve_conduction
 from fe2._fem.dofmap import constraint_matrix
 from fe2._materials.conductivity import conductivity_of, under_hypothesis
 from fe2._materials.local_axes import in_law_axes, local_rotations
 from fe2._materials.material import Material
-from fe2._materials.orientation import unturned
+from fe2._materials.orientation import rotations_from, unturned
 from fe2._materials.voigt import AXES, COMPONENTS, component_table
 from fe2._meshing.voxels import cell_data_of
 from fe2._runtime.arrays import Floats, Indices
@@ -32,14 +33,17 @@ class Conductivities(NamedTuple):
 
 def lacking_conductivity(cell: Cell) -> list[str]:
     """The names of the phases that have none."""
-    return [name for name, law in _given_phases(cell).items() if not _has_conductivity(law)]
+    return [name for name, law in _given_phases(cell).items() if not has_conductivity(law)]
 
 
-def _has_conductivity(material: Material) -> bool:
+def has_conductivity(material: Material) -> bool:
+    """Whether all its laws have one."""
     law = in_law_axes(material)
     inner = unturned(law)[0]
     if isinstance(inner, Cell):
         return not lacking_conductivity(inner)
+    if isinstance(inner, Laminate):
+        return has_conductivity(inner.ply)
     return conductivity_of(law) is not None
 
 
@@ -57,7 +61,7 @@ def element_conductivities(cell: Cell) -> Conductivities:
     choice = np.zeros(len(phase_of), np.int32)
     for index, (name, law) in enumerate(_given_phases(cell).items()):
         members = phase_of == index
-        tensor = _tensor_of(in_law_axes(law))
+        tensor = tensor_of(in_law_axes(law))
         choice[members] = sum(map(len, by_phase))
         is_isotropic = np.array_equal(tensor, tensor[0, 0] * np.eye(3))
         if is_isotropic:
@@ -81,9 +85,14 @@ def element_conductivities(cell: Cell) -> Conductivities:
     return Conductivities(tensors + floor[:, None, None] * np.eye(cell.mesh.dimension), choice)
 
 
-def _tensor_of(material: Material) -> Floats:
-    """[3, 3], of a law or of a cell that is a phase."""
+def tensor_of(material: Material) -> Floats:
+    """[3, 3], of a law, a laminate, or a cell that is a phase."""
     cell, turn = unturned(material)
+    if isinstance(cell, Laminate):
+        of_ply = under_hypothesis(tensor_of(cell.laid), "plane_stress")
+        radians = np.radians(cell.angles)
+        in_plane = rotations_from(np.column_stack([np.cos(radians), np.sin(radians)]))[:, :2, :2]
+        return np.pad(turned_tensor(cell.mean(in_plane.mT @ of_ply @ in_plane), turn), (0, 1))
     if not isinstance(cell, Cell):
         return np.asarray(conductivity_of(material))
     effective = effective_conductivity(similar_cell(cell, comm=None), element_conductivities(cell))

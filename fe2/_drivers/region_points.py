@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fe2._cell.cell import Cell
+from fe2._cell.laminate import core_of
 from fe2._fem.partition import Partition
 from fe2._materials.local_axes import LocallyTurned, state_in_elements
 from fe2._materials.material import Material, State
-from fe2._materials.orientation import unturned
 from fe2._materials.points import create_points
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.mpi import MPI, Comm, together
@@ -36,7 +36,7 @@ class RegionPoints:
     ) -> None:
         self._comm = partition.comm
         self._index_map = partition.points
-        is_cell = isinstance(unturned(material)[0], Cell)
+        is_cell = isinstance(core_of(material), Cell)
         self.is_balanced = self._comm.size > 1 and (is_cell or partition.ranks < self._comm.size)
         self.ids = (
             # Round robin, since neighbours yield together.

@@ -32,6 +32,7 @@ from fe2._runtime.mpi import MPI, Comm, on_root, together
 
 if TYPE_CHECKING:
     from fe2._cell.cell import Cell
+    from fe2._cell.laminate import Laminate
     from fe2._fem.formulation import would_lock
     from fe2._files.users_laws import load_law
     from fe2._materials.j2 import J2
@@ -102,11 +103,12 @@ class Builder:
     def material(self, table: Table, key: str, partitioned: bool = False) -> Material:
         """A law or a cell, turned as its table says. A large `partitioned` cell spans the ranks."""
         keys = substituted(without_orientation(table), self.parameters)
-        material = (
-            self._cell(keys, key, partitioned)
-            if keys.get("type") == "cell"
-            else self._law(keys, key)
-        )
+        if keys.get("type") == "cell":
+            material: Material = self._cell(keys, key, partitioned)
+        elif keys.get("type") == "laminate":
+            material = self._laminate(keys, key)
+        else:
+            material = self._law(keys, key)
         return self.oriented(material, table, key)
 
     def oriented(self, material: Material, table: Table, key: str) -> Material:
@@ -142,7 +144,7 @@ class Builder:
                 file = self._file(umat[1])
                 return Umat(file, symbol=umat[2] or "UMAT", hypothesis=hypothesis, **keys)
         plugins = entry_points(group="fe2.materials")
-        kind, keys = _split_type(keys, key, [*_LAWS, "cell", *plugins.names])
+        kind, keys = _split_type(keys, key, [*_LAWS, "cell", "laminate", *plugins.names])
         if kind not in _LAWS:
             with blaming(key):
                 return plugins[kind].load()(keys, hypothesis=hypothesis, folder=self.folder)
@@ -152,6 +154,24 @@ class Builder:
             if isinstance(name := keys.get("yield_curve"), str):
                 keys["yield_curve"] = on_root(self.comm, lambda: read_yield_curve(self._file(name)))
             return create(**keys, hypothesis=hypothesis)
+
+    def _laminate(self, table: Table, key: str) -> Laminate:
+        """Its ply is in plane stress, unless it is a cell of fibres or has a solid mesh."""
+        keys = parse(schema.LaminateKeys, _split_type(table, key, ["laminate"])[1], f"{key}.")
+        if self.hypothesis not in (None, "plane_stress"):
+            raise InputError(
+                f"{key}: a laminate is in plane stress, but the case is in {self.hypothesis}. A "
+                "ply that is a solid cell needs no `hypothesis`"
+            )
+        of_ply = replace(self, hypothesis=None)
+        if keys.ply.get("type") == "cell":
+            source = keys.ply.get("mesh")
+            of_ply.infer_hypothesis(source, f"{key}.ply.mesh")
+            if isinstance(source, dict) and source.get("type") == "fibres":
+                of_ply.hypothesis = "3d"
+        ply = of_ply.material(keys.ply, f"{key}.ply")
+        with blaming(key):
+            return Laminate(ply, keys.layup)
 
     def _cell(self, table: Table, key: str, partitioned: bool) -> Cell:
         keys = parse(schema.CellKeys, _split_type(table, key, ["cell"])[1], f"{key}.")
@@ -212,8 +232,6 @@ class Builder:
     def _read_or_mesh(self, source: str | Table, key: str) -> Mesh:
         """Each source is read or meshed once."""
         source = substituted(source, self.parameters)
-        if repr(source) in self._meshes:
-            return self._meshes[repr(source)]
         if isinstance(source, str):
             task = partial(read_mesh, self._file(source), data_names=self._data_names)
         else:
@@ -225,8 +243,11 @@ class Builder:
             elif kind != "particles":
                 keys["dimension"] = 3 if self.hypothesis == "3d" else 2
             task = partial(create, **keys)
-        with blaming(key):
-            return self._meshes.setdefault(repr(source), on_root(self.comm, task))
+        name = repr((source, task.keywords.get("dimension")))  # a ply's may differ from the case's
+        if name not in self._meshes:
+            with blaming(key):
+                self._meshes[name] = on_root(self.comm, task)
+        return self._meshes[name]
 
     @blaming("path")
     def path(self, keys: schema.PathKeys, needs: Collection[str] = ()) -> tuple[Floats, Timeline]:

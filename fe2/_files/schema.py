@@ -140,6 +140,11 @@ class CellKeys(_Keys):
     backend: str = "auto"
 
 
+class LaminateKeys(_Keys):
+    ply: Table
+    layup: list[float]
+
+
 class PathKeys(_Keys):
     file: str | None = None
     points: list[list[float]] | None = None

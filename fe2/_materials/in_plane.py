@@ -37,13 +37,13 @@ class InPlane(Material):
 
     def update(self, strain: Floats, state: State, step: Step | None = None) -> Response:
         step = given_step(self, step)
-        inner = _solid_state(state)
+        inner = solid_state(state)
         whole = state["solid strain"].copy()
         is_plane_stress = self.hypothesis == "plane_stress"
         change = strain_batch(strain, state, 3) - whole[:, IN_PLANE]
         whole[:, IN_PLANE] = strain
         if is_plane_stress:
-            whole[:, OUT_OF_PLANE] -= change @ _out_of_plane_strains(self.solid.elastic_stiffness).T
+            whole[:, OUT_OF_PLANE] -= change @ out_of_plane_strains(self.solid.elastic_stiffness).T
         noise = 1e-15 * largest_modulus(self) * np.abs(whole).max(axis=1, initial=0)
         for _ in range(_MOST_ITERATIONS):
             stress, tangent, new = respond(self.solid, whole, inner, step)
@@ -54,12 +54,12 @@ class InPlane(Material):
             ):
                 break
             across = tangent[:, OUT_OF_PLANE][:, :, OUT_OF_PLANE]
-            whole[:, OUT_OF_PLANE] -= _solved(across, stress[:, OUT_OF_PLANE, None])[..., 0]
+            whole[:, OUT_OF_PLANE] -= solved(across, stress[:, OUT_OF_PLANE, None])[..., 0]
         else:
             raise ConvergenceError("a law did not reach plane stress")
         rows = tangent[:, IN_PLANE]
         plane = rows[..., IN_PLANE] - (
-            rows[..., OUT_OF_PLANE] @ _out_of_plane_strains(tangent) if is_plane_stress else 0
+            rows[..., OUT_OF_PLANE] @ out_of_plane_strains(tangent) if is_plane_stress else 0
         )
         new = new | {"solid strain": whole, "solid sig_zz": stress[:, 2:3]}
         return Response(stress.take(IN_PLANE, axis=1), np.ascontiguousarray(plane), new)
@@ -71,23 +71,23 @@ class InPlane(Material):
         whole = np.zeros((len(stress), 6))
         whole[:, IN_PLANE] = stress
         whole[:, 2:3] = state["solid sig_zz"]
-        return self.solid.output_fields(whole, _solid_state(state)) | {"sig_zz": whole[:, 2]}
+        return self.solid.output_fields(whole, solid_state(state)) | {"sig_zz": whole[:, 2]}
 
     def _constituents(self) -> list[Material]:
         return [self.solid]
 
 
-def _solid_state(state: State) -> State:
+def solid_state(state: State) -> State:
     return {key: values for key, values in state.items() if not key.startswith("solid ")}
 
 
-def _out_of_plane_strains(tangent: Floats) -> Floats:
+def out_of_plane_strains(tangent: Floats) -> Floats:
     """Minus the strains out of the plane that keep it free of stress, for each one in it."""
     rows = tangent[..., OUT_OF_PLANE, :]
-    return _solved(rows[..., OUT_OF_PLANE], rows[..., IN_PLANE])
+    return solved(rows[..., OUT_OF_PLANE], rows[..., IN_PLANE])
 
 
-def _solved(matrices: Floats, loads: Floats) -> Floats:
+def solved(matrices: Floats, loads: Floats) -> Floats:
     try:
         return np.linalg.solve(matrices, loads)
     except np.linalg.LinAlgError:

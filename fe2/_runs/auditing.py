@@ -4,9 +4,9 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from fe2._cell.laminate import core_of
 from fe2._fem.engine import NO_ENGINE, Engine
 from fe2._materials.material import Material
-from fe2._materials.orientation import unturned
 from fe2._runtime.errors import warn
 from fe2._runtime.lazy import defer_imports
 from fe2._runtime.mpi import Comm
@@ -34,7 +34,7 @@ def engine_entries(
     materials: Iterable[Material], structure: Engine | None = None
 ) -> dict[str, Any]:
     """What solved a run, for its summary. True cells come first, and then the structure."""
-    inner = [unturned(material)[0] for material in materials]
+    inner = [core_of(material) for material in materials]
     cells = [problem_of(cell).engine for cell in inner if isinstance(cell, Cell)]
     engines = {f"cell {index}": engine for index, engine in enumerate(dict.fromkeys(cells), 1)}
     engines |= {"structure": structure} if structure else {}
@@ -48,7 +48,7 @@ def engine_entries(
 
 def geometry_entries(materials: Iterable[Material]) -> dict[str, Any]:
     """What each cell of voxels really is, also behind a surrogate, for a summary."""
-    inner = [unturned(material)[0] for material in materials]
+    inner = [core_of(material) for material in materials]
     cells = [cell_behind(one) for one in inner if isinstance(one, (Cell, Approximation))]
     meshes = {id(cell.mesh): cell.mesh for cell in cells if cell}
     reports = [report for mesh in meshes.values() if (report := voxel_report(mesh))]
@@ -83,7 +83,7 @@ def _largest(errors: Iterable[float | None]) -> float | None:
 
 def method_caption(materials: Iterable[Material]) -> str:
     """For the title of a picture."""
-    inner = [unturned(material)[0] for material in materials]
+    inner = [core_of(material) for material in materials]
     models = [material for material in inner if isinstance(material, Approximation)]
     if not all(isinstance(model, ReducedCell) for model in models):
         return ", by a surrogate"

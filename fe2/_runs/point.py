@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fe2._cell.laminate import core_of
 from fe2._drivers.loading import from_zero
 from fe2._drivers.point import PointDriver
 from fe2._drivers.timeline import Timeline
@@ -159,7 +160,7 @@ def solve_point(
         "converged": failure is None,
         "steps": len(strain) - 1,
         "solve_seconds": seconds,
-        "dofs": inner.mesh.points.size if isinstance(inner, Cell) else 0,
+        "dofs": core.mesh.points.size if isinstance(core := core_of(material), Cell) else 0,
         "newton_iterations": driver.iterations + driver.points.iterations,
         "step_cuts": driver.cuts,
         "cell_factorizations": driver.points.factorizations,

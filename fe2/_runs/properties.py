@@ -14,16 +14,19 @@ from fe2._cell.conditions import BOUNDARIES
 from fe2._cell.conduction import (
     effective_conductivity,
     element_conductivities,
+    has_conductivity,
     lacking_conductivity,
+    tensor_of,
     turned_tensor,
 )
 from fe2._cell.constants import bounds, engineering_constants, fractions, spread
+from fe2._cell.laminate import Laminate, core_of
 from fe2._cell.mechanisms import carries, warn_of_mechanisms
 from fe2._drivers.thermal import held_stress
 from fe2._drivers.timeline import wanted_by
 from fe2._drivers.yielding import OFFSET, StressPath, load_proportionally
 from fe2._fem.newton import require_tolerance
-from fe2._materials.conductivity import conductivity_of, under_hypothesis
+from fe2._materials.conductivity import under_hypothesis
 from fe2._materials.elastic import Anisotropic
 from fe2._materials.local_axes import LocallyTurned, in_law_axes
 from fe2._materials.material import (
@@ -34,7 +37,7 @@ from fe2._materials.material import (
     needs_of,
     strain_size,
 )
-from fe2._materials.orientation import unturned
+from fe2._materials.orientation import turned_like, unturned
 from fe2._materials.voigt import DIMENSION, STRAIN_NAMES, STRESS_NAMES
 from fe2._runs.auditing import engine_entries, geometry_entries, method_caption
 from fe2._runtime.arrays import Floats
@@ -136,7 +139,7 @@ def _yield_stresses(paths: list[StressPath], size: int) -> dict[str, float | Non
 
 def _expansion(material: Material) -> dict[str, list[float]]:
     """The strain per degree that leaves no mean stress, if all phases expand."""
-    cell = cell_behind(material)
+    cell = cell_behind(core_of(material))
     phases = cell.phases if cell else {"material": material}
     lacking = [name for name, law in phases.items() if "temperature" not in needs_of(law)]
     if 0 < len(lacking) < len(phases):
@@ -146,23 +149,36 @@ def _expansion(material: Material) -> dict[str, list[float]]:
         )
     if lacking:
         return {}
+    laminate, turn = unturned(material)
+    if not isinstance(laminate, Laminate):
+        return {"expansion": _free_expansion(material).tolist()}
+    # By lamination theory, from the very constants that are reported of its ply.
+    linear = _linear_laminate(laminate)
+    pairs = zip(linear.plies, laminate.plies, strict=True)
+    stress = linear.mean([each.elastic_stiffness @ _free_expansion(ply) for each, ply in pairs])
+    strain = np.linalg.pinv(linear.elastic_stiffness, rcond=1e-14) @ stress
+    return {"expansion": np.linalg.solve(turn, strain).tolist()}
+
+
+def _free_expansion(material: Material) -> Floats:
     compliance = np.linalg.pinv(material.elastic_stiffness, rcond=1e-14)
-    return {"expansion": (0.0 - compliance @ held_stress(material, 0.0)).tolist()}
+    return 0.0 - compliance @ held_stress(material, 0.0)
 
 
 def _add_conductivity(report: dict[str, Any], material: Material, comm: Comm) -> None:
     """If all phases have one. A cell's is found under each kind of conditions that it can have."""
-    cell = cell_behind(material)
-    if cell is None:
-        if (tensor := conductivity_of(material)) is not None:
-            report["conductivity"] = under_hypothesis(tensor, material.hypothesis).tolist()
-        return
-    if lacking := lacking_conductivity(cell):
+    cell = cell_behind(core_of(material))
+    if cell and (lacking := lacking_conductivity(cell)):
         if len(lacking) < len(cell.phases):
             warn(
                 f"the cell's conductivity is left out, since {', '.join(lacking)} has no "
                 "`conductivity`. Set it to 0 in an insulator."
             )
+        return
+    if cell is None or isinstance(unturned(material)[0], Laminate):
+        if has_conductivity(material):
+            tensor = on_root(comm, lambda: tensor_of(material))
+            report["conductivity"] = under_hypothesis(tensor, material.hypothesis).tolist()
         return
     with together(comm):
         conductivities = element_conductivities(cell)
@@ -189,9 +205,11 @@ def _elastic(material: Material, comm: Comm) -> dict[str, Any]:
         return {"stiffness": outer.tolist(), **engineering_constants(outer, material.hypothesis)}
 
     report: dict[str, Any] = {"hypothesis": material.hypothesis, **engine_entries([material])}
+    if isinstance(cell, Laminate):
+        cell = _linear_laminate(cell)
     if not isinstance(cell, Cell):
         return report | described(initial_tangent(cell))
-    phases: dict[str, Material] = {name: _linearized(law) for name, law in cell.phases.items()}
+    phases = _linear_phases(cell)
 
     def stiffness_under(boundary: str) -> Floats | str:
         """Or why this kind of boundary condition does not apply."""
@@ -225,6 +243,20 @@ def _elastic(material: Material, comm: Comm) -> dict[str, Any]:
         **{name: None if isinstance(k, str) else described(k) for name, k in by_boundary.items()},
         "spread": excess,
     }
+
+
+def _linear_laminate(laminate: Laminate) -> Laminate:
+    """With its cell as `_elastic` takes one, and so without the mean dilatation of plastic flow."""
+    cell = unturned(laminate.ply)[0]
+    if not isinstance(cell, Cell):
+        return laminate
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # given before
+        linear = similar_cell(cell, phases=_linear_phases(cell))
+        return Laminate(turned_like(laminate.ply, linear), laminate.layup)
+
+
+def _linear_phases(cell: Cell) -> dict[str, Material]:
+    return {name: _linearized(law) for name, law in cell.phases.items()}
 
 
 def _linearized(law: Material) -> Material:

@@ -1,11 +1,13 @@
 """A case's reduced cells, stored for later runs."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fe2._cell.cell import Cell, similar_cell
+from fe2._cell.laminate import Laminate, core_of
 from fe2._drivers.timeline import Timeline
 from fe2._materials.material import Material
 from fe2._materials.orientation import unturned
@@ -31,6 +33,16 @@ def _accuracy_or_default(accuracy: float | None) -> float:
     return _DEFAULT_ACCURACY if accuracy is None else accuracy
 
 
+def refuse_laminates_of_cells(materials: Iterable[Material]) -> None:
+    """Their plies' histories are not kept, so nothing could train or check a reduced cell."""
+    for material in materials:
+        if isinstance(unturned(material)[0], Laminate) and isinstance(core_of(material), Cell):
+            raise InputError(
+                "the cell of a laminate cannot be reduced to an accuracy. Solve it without one, or "
+                "train a network on the laminate with `fe2 fit`"
+            )
+
+
 def _store(file: Path, models: list[ReducedCell], entries: dict[str, Any], comm: Comm) -> None:
     about = {key: entries[key] for key in ("accuracy", "surrogate_error", "reduced")}
     on_root(comm, lambda: save_reduced(file, models, about | {"versions": versions()}))
@@ -41,6 +53,7 @@ def reduce_cells(
 ) -> dict[str, Any]:
     """Solve a structure to the accuracy, and store its reduced cells."""
     accuracy = _accuracy_or_default(accuracy)
+    refuse_laminates_of_cells(problem.materials)
     if not any(isinstance(unturned(material)[0], Cell) for material in problem.materials):
         raise InputError("there is no cell to reduce")
     file = on_root(problem.comm, lambda: require_new(output, overwrite))
@@ -67,6 +80,7 @@ def reduce_near_path(
 ) -> dict[str, Any]:
     """One path leaves nothing to check on, so the cell is trained on a random family around it."""
     accuracy = _accuracy_or_default(accuracy)
+    refuse_laminates_of_cells([material])
     cell, turn = unturned(material)
     if not isinstance(cell, Cell):
         raise InputError("there is no cell to reduce")

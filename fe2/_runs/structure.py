@@ -18,6 +18,7 @@ from fe2._runs.analysis import Analysis
 from fe2._runs.auditing import audit_entries, engine_entries, geometry_entries, warn_of_large_strain
 from fe2._runs.layout import StructureMaterial
 from fe2._runs.recording import prepare_folder
+from fe2._runs.reducing import refuse_laminates_of_cells
 from fe2._runs.refining import Refinement, require_accuracy
 from fe2._runs.structure_problem import StructureProblem
 from fe2._runtime.arrays import Floats, finite_array
@@ -176,6 +177,8 @@ def solve_structure(
         if np.size(np.asarray(zoom, object))
         else np.zeros((0, 2)),
     )
+    if accuracy:
+        refuse_laminates_of_cells(problem.materials)
     on_root(comm, lambda: prepare_folder(folder, resume, overwrite, problem))
     if folder and resume:
         problem = problem.as_checkpointed(folder, accuracy)

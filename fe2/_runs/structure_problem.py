@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from fe2._accuracy.former_defaults import warn_of_former_defaults, with_former_defaults
 from fe2._accuracy.timeless import refuse_timeless_models
 from fe2._cell.cell import Cell, definition_of
+from fe2._cell.laminate import core_of
 from fe2._drivers.boundary import Boundary, Conditions
 from fe2._drivers.loading import load_histories
 from fe2._drivers.structure import Structure
@@ -23,7 +24,6 @@ from fe2._fem.regions import check_materials
 from fe2._files.checkpoint import USERS_LAWS, Checkpoint
 from fe2._materials.calling import is_built_in
 from fe2._materials.material import Material, laws_in
-from fe2._materials.orientation import unturned
 from fe2._meshing.basis import Basis
 from fe2._meshing.mesh import Mesh
 from fe2._runs.layout import StructureMaterial, lay_out, typical
@@ -124,7 +124,7 @@ class StructureProblem(Structure):
     def checkpoint(self, folder: Path, accuracy: float | None) -> Checkpoint:
         """The checkpoint in an output folder. Only a run of the same case may resume from it."""
         conditions = self.conditions
-        inner = [unturned(material)[0] for material in self.materials]
+        inner = [core_of(material) for material in self.materials]
         case = {
             "mesh": _digest(self.mesh.points, *self.mesh.elements, *self.basis.special_features()),
             "materials": [_digest(self.region_of), *(m.describe() for m in self.materials)],

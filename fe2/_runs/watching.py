@@ -12,6 +12,7 @@ from fe2._accuracy.approximation import Approximation, cell_behind
 from fe2._accuracy.history import History, candidates
 from fe2._accuracy.replays import map_over_ranks, replay_rows
 from fe2._cell.cell import definition_of
+from fe2._cell.laminate import Laminate
 from fe2._drivers.structure import StructureDriver
 from fe2._drivers.timeline import Timeline
 from fe2._fem.fields import Fields
@@ -76,7 +77,10 @@ class Watch:
         nodes = mesh.points[mesh.elements[block][element - connectivity_of(mesh).starts[block]]]
         if distance[point] > np.linalg.norm(np.ptp(nodes, axis=0)):
             raise InputError(f"zoom: {place(spot)} is outside the structure")
-        if cell_behind(self._materials[self._region_at(point)]) is None:
+        material = self._materials[self._region_at(point)]
+        if isinstance(material, Laminate):
+            raise InputError(f"zoom: cannot look into the plies of the laminate at {place(spot)}")
+        if cell_behind(material) is None:
             raise InputError(f"zoom: the material at {place(spot)} has no cell to look into")
         return point
 
