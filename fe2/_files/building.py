@@ -289,13 +289,17 @@ class Builder:
         return straight_legs(corners, keys.steps) * scale, timeline.in_steps(keys.steps)
 
     def _file(self, name: str) -> Path:
-        """As Windows would find it, too: with backslashes, and in any letter case."""
-        name = name.replace("\\", "/")
-        path = self.folder / name
-        if path.exists() or Path(name).is_absolute() or glob.escape(name) != name:
-            return path
-        alike = list(self.folder.glob(name, case_sensitive=False))
-        return alike[0] if len(alike) == 1 else path
+        return find_file(self.folder, name)
+
+
+def find_file(folder: Path, name: str) -> Path:
+    """As Windows would find it, too: with backslashes, and in any letter case."""
+    name = name.replace("\\", "/")
+    path = folder / name
+    if path.exists() or Path(name).is_absolute() or glob.escape(name) != name:
+        return path
+    alike = list(folder.glob(name, case_sensitive=False))
+    return alike[0] if len(alike) == 1 else path
 
 
 def axes_names_in(entry: Any) -> set[str]:

@@ -71,7 +71,7 @@ class Column(NamedTuple):
     repeats: tuple["Column", ...] = ()  # other columns of the same quantity, which must agree
 
 
-def _name(heading: str) -> str:
+def bare_name(heading: str) -> str:
     """Only its letters and digits, in lower case and without the unit."""
     name = _UNIT.sub("", unicodedata.normalize("NFKC", heading[:200]).lower())
     name = re.sub(r"^\s*(\w+)[.:]\s*(?=\1\d\d)", "", name)  # Abaqus's reports write S.S11
@@ -80,7 +80,7 @@ def _name(heading: str) -> str:
 
 def meaning(heading: str) -> str | None:
     """fe2's name for the column, such as `eps_xx` for `LE11`."""
-    match = _MEANINGS.fullmatch(_name(heading))
+    match = _MEANINGS.fullmatch(bare_name(heading))
     if match is None or (match.lastgroup == "time" and _DEGREES.search(heading)):
         return None
     return match.lastgroup
@@ -90,13 +90,15 @@ def timeline_column(name: str, heading: str | None, headings: Sequence[str]) -> 
     """That of the time or of the temperature: the one with this `heading`, or else by its name."""
     if heading is not None:
         positions = [i for i, other in enumerate(headings) if other.strip() == heading.strip()]
-        positions = positions or [i for i, h in enumerate(headings) if _name(h) == _name(heading)]
+        positions = positions or [
+            i for i, h in enumerate(headings) if bare_name(h) == bare_name(heading)
+        ]
         if not positions:
             raise InputError(
                 f"{name}: there is no column '{heading}'; the header has {', '.join(headings[:20])}"
             )
     else:
-        positions = [i for i, other in enumerate(headings) if _timeline_meaning(other) == name]
+        positions = [i for i, other in enumerate(headings) if timeline_meaning(other) == name]
         if not positions and "T" in headings:
             raise InputError(
                 f"'T' could be a time or a temperature; if it is the {name}, set {name} = \"T\""
@@ -109,8 +111,8 @@ def timeline_column(name: str, heading: str | None, headings: Sequence[str]) -> 
     return Column(positions[0]) if positions else None
 
 
-def _timeline_meaning(heading: str) -> str | None:
-    name = _name(heading)
+def timeline_meaning(heading: str) -> str | None:
+    name = bare_name(heading)
     if _TEMPERATURE.fullmatch(name) or (name in ("t", "tc", "tf") and _DEGREES.search(heading)):
         return "temperature"
     return None if heading == "T" else meaning(heading)
@@ -126,7 +128,7 @@ def is_strain(name: str) -> bool:
 
 def is_harmless(heading: str) -> bool:
     """A column that only counts the rows, or that follows from the others."""
-    return bool(meaning(heading) or _HARMLESS.fullmatch(_name(heading)))
+    return bool(meaning(heading) or _HARMLESS.fullmatch(bare_name(heading)))
 
 
 def is_unit(text: str) -> bool:
@@ -134,7 +136,7 @@ def is_unit(text: str) -> bool:
     return unit in _STRAIN_UNITS | _STRESS_UNITS or bool(re.fullmatch(r"[\[(].*[\])]|s", unit))
 
 
-def _unit(heading: str) -> str:
+def unit_in(heading: str) -> str:
     matches = _UNIT.findall(unicodedata.normalize("NFKC", heading[:200]).lower())
     units = {"".join(parts).strip() for parts in matches} - {""}
     if len(units) > 1:
@@ -142,8 +144,8 @@ def _unit(heading: str) -> str:
     return "".join(units)
 
 
-def _stress_unit(heading: str) -> str:
-    unit = re.sub(r"[ ^]", "", _unit(heading))
+def stress_unit_in(heading: str) -> str:
+    unit = re.sub(r"[ ^]", "", unit_in(heading))
     return _STRESS_UNITS.get(unit, "")
 
 
@@ -155,8 +157,8 @@ def common_stress_unit(units: Iterable[str]) -> str:
     return "".join(stated)
 
 
-def _strain_scale(heading: str) -> float:
-    unit = _unit(heading)
+def strain_scale(heading: str) -> float:
+    unit = unit_in(heading)
     if unit not in _STRAIN_UNITS:
         raise InputError(f"'{heading}' has an unknown unit; give plain strains, or [%]")
     return _STRAIN_UNITS[unit]
@@ -176,7 +178,7 @@ def curve_columns(headings: Sequence[str], starts_at_zero: Sequence[bool]) -> li
             "a yield curve needs the columns `plastic strain` and `stress`, and starts with no "
             "plastic strain at the yield stress. Take the elastic part off a total strain."
         )
-    return [Column(strain, _strain_scale(headings[strain]) if headings else 1), Column(stress)]
+    return [Column(strain, strain_scale(headings[strain]) if headings else 1), Column(stress)]
 
 
 def _only_column(name: str, headings: Sequence[str]) -> int | None:
@@ -209,8 +211,8 @@ def by_heading(
     columns: dict[str, Column] = {}
     for position, heading in enumerate(headings):
         if name := meaning(heading):
-            scale = _strain_scale(heading) if is_strain(name) else 1
-            column = Column(position, scale, _stress_unit(heading))
+            scale = strain_scale(heading) if is_strain(name) else 1
+            column = Column(position, scale, stress_unit_in(heading))
             is_used = name in wanted or (is_strain(name) and f"gamma_{name[-2:]}" in wanted)
             if name in columns and is_used:
                 column = columns[name]._replace(repeats=(*columns[name].repeats, column))
@@ -236,7 +238,7 @@ def _shear_strain(
     column = columns[present[0]]
     heading = headings[column.position]
     convention = conventions[present[0]]
-    indices = {_name(headings[other.position])[-2:] for other in (column, *column.repeats)}
+    indices = {bare_name(headings[other.position])[-2:] for other in (column, *column.repeats)}
     if convention is None and any(both[::-1] in indices for both in indices):
         convention = "tensor"  # only a tensor has both 12 and 21
     if convention is None:

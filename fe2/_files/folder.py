@@ -77,10 +77,15 @@ class OutputFolder:
 
     def set_aside(self, files: Iterable[Path] | None = None) -> None:
         """Move these earlier results, or all of them, to a new folder, and say so."""
-        names = (self._path / f"earlier-{n}" for n in itertools.count(1))
-        aside = next(name for name in names if not os.path.lexists(name))
-        for file in self.earlier if files is None else files:
-            target = aside / file.relative_to(self._path)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.move(file, target)
-        say(f"earlier results were moved to {aside}")
+        set_aside(self._path, self.earlier if files is None else files)
+
+
+def set_aside(folder: Path, files: Iterable[Path]) -> None:
+    """Move these files of `folder` to a new folder within it, and say so."""
+    names = (folder / f"earlier-{n}" for n in itertools.count(1))
+    aside = next(name for name in names if not os.path.lexists(name))
+    for file in files:
+        target = aside / file.relative_to(folder)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(file, target)
+    say(f"earlier results were moved to {aside}")

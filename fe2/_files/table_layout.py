@@ -130,11 +130,26 @@ def split_table(text: str, fewest_columns: int = 3) -> tuple[Row | None, list[Ro
         if adjacent and len(trimmed(titles[-1].cells)) == len(trimmed(rows[0].cells)):
             header = titles[-1]
     if header:
-        header = _with_units(_with_brackets_joined(header, rows[0]), above, rows)
+        header = _with_units(with_brackets_joined(header, rows[0]), above, rows)
     for row in above:
         if words := _SCALE_WORDS.search(" ".join(row.cells)):
             warn(f"line {row.line} says '{words[0]}', but only a column's own unit is applied")
-    return header, _without_footer(rows)
+    return header, without_footer(rows)
+
+
+def split_lines(text: str, fewest_columns: int) -> list[Row]:
+    """All lines that are not empty, whatever they hold, for a reader that finds its own header."""
+    records = list(_records(text))
+    delimiter = _delimiter(records, fewest_columns)
+    rows = []
+    for number, line in records:
+        is_unit_row = re.match(r'[\s"]*%[\s"]*([,;|\t]|\s\w*(Pa|si|mm.)\s*$)', line)
+        is_comment = _COMMENT.match(line) and not (is_unit_row or _SPREADSHEET_ERROR.match(line))
+        cells = _cells(_COMMENT.sub("", line) if is_comment else line, delimiter)
+        # A comment may be the header, but its numbers are no data.
+        if not _is_empty(line, cells) and not (is_comment and _count_numbers(cells)):
+            rows.append(Row(number, cells))
+    return rows
 
 
 def _above_numbers(
@@ -206,7 +221,7 @@ def _units(row: Row, header: Row) -> list[str] | None:
     return None
 
 
-def _with_brackets_joined(header: Row, first: Row) -> Row:
+def with_brackets_joined(header: Row, first: Row) -> Row:
     """Join units to their names where spaces split them off: `eps_xx [%]`."""
     headings: list[str] = []
     for cell in header.cells:
@@ -240,7 +255,7 @@ def _with_units(header: Row, above: list[Row], rows: list[Row]) -> Row:
     return Row(header.line, names + header.cells[len(names) :])
 
 
-def _without_footer(rows: list[Row]) -> list[Row]:
+def without_footer(rows: list[Row]) -> list[Row]:
     """`Mean` and the like are no steps, nor are rows with `Max` in a number's place."""
     numeric = [i for i, cell in enumerate(rows[0].cells) if is_number(cell)]
 
