@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from fe2._meshing.mesh import Mesh as Mesh
     from fe2._meshing.packings import fibre_mesh as fibre_mesh, particle_mesh as particle_mesh
     from fe2._meshing.reading import read_mesh as read_mesh
+    from fe2._runs.calibrating import calibrate as calibrate
     from fe2._runs.case import (
         PointCase as PointCase,
         StructureCase as StructureCase,

@@ -22,6 +22,7 @@ LAYERS = [
     "_drivers",
     "_accuracy",
     "_reduction",
+    "_calibration",
     "_hosts",
     "_pictures",
     "_files",

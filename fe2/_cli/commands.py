@@ -212,6 +212,33 @@ def properties(
     print_text(f"{_engines(report)}. Results: {options['output']}")
 
 
+def calibrate(
+    case: Case,
+    output: OutputFolder = None,
+    settings: Set = None,
+    region: Region = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Find the parameters that have no value, from the case's test curves."""
+    folder = output or Path("results", case.stem)
+    report = fe2.calibrate(
+        case,
+        parameters=parameter_values(settings),
+        region=region,
+        output=folder,
+        overwrite=overwrite,
+        progress=not quiet,
+    )
+    rows = [
+        [name, entry["value"], float(f"{entry['deviation']:.2g}") if entry["determined"] else None]
+        for name, entry in report["parameters"].items()
+    ]
+    print_table(["parameter", "value", "deviation"], rows)
+    errors = ", ".join(f"{test['error']:.2%} in {test['name']}" for test in report["tests"])
+    print_text(f"The stress is off by {errors}. Results: {folder}")
+
+
 def export(
     case: Case,
     output: OutputFile,
@@ -308,5 +335,5 @@ def _engines(summary: dict[str, Any]) -> str:
 
 def register(app: Typer) -> None:
     """Add these commands to the application."""
-    for command in (point, run, reduce, properties, export, mesh):
+    for command in (point, run, reduce, properties, calibrate, export, mesh):
         app.command()(command)

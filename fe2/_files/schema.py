@@ -192,11 +192,29 @@ class ParameterKeys(_Keys):
     value: float | str | None = None
 
 
+class MeasurementKeys(_Keys):
+    component: str
+    file: str | None = None
+    strain: str | int | None = None
+    stress: str | int | None = None
+    time: str | int | None = None
+    temperature: str | float | None = None
+    strain_rate: float | None = None
+    strain_scale: float | None = None
+    stress_scale: float | None = None
+    time_scale: float | None = None
+    compression: bool | None = None
+    measure: str | None = None
+    offset: float | None = None
+    max_strain: float | None = None
+
+
 class CaseKeys(_Keys):
     """With `path`, a point; with `mesh`, a structure."""
 
     hypothesis: str | None = None
     parameters: Table = {}
+    test: list[Table] = []
     material: Table | None = None
     solver: Table = {}
     path: Table | None = None
@@ -211,11 +229,17 @@ class CaseKeys(_Keys):
     output: Table = {}
 
 
+def toml_text(path: Path) -> str:
+    """A case file's text, without what editors and Windows put there and TOML refuses."""
+    text = _FILE_NAME.sub(lambda m: m[1] + _SEPARATOR.sub("/", m[2]), read_text(path))
+    return text.replace("\xa0", " ")
+
+
 def read_toml(path: Path) -> Table:
     """A case file's tables. A syntax error gets a hint, if its kind is a common one."""
-    text = _FILE_NAME.sub(lambda m: m[1] + _SEPARATOR.sub("/", m[2]), read_text(path))
+    text = toml_text(path)
     try:
-        return tomllib.loads(text.replace("\xa0", " "))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         at = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1 if at else -1]

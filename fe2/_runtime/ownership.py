@@ -24,6 +24,7 @@ _MARKS = {
         rb'<Collection>\n(<DataSet timestep="\d+" file="[\w-]+/step-\d+\.p?vtu"/>\n)+</Collection>',
     ),
     ".pvtu": (rb"<!-- written by fe2 -->",),
+    ".toml": (rb"\A# Calibrated by fe2\.",),
     ".vtu": (
         rb"created by meshio",
         # Frames without the comment are older, and always had both fields.
