@@ -18,6 +18,7 @@ LAYERS = [
     "_fortran",
     "_meshing",
     "_fem",
+    "_voxels",
     "_cell",
     "_drivers",
     "_accuracy",

@@ -1,9 +1,9 @@
 """A cell (RVE) as a material."""
 
 import zlib
-from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterable, Mapping
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from fe2._cell.mechanisms import resisted_strains
 from fe2._cell.points import LoneCell, NestedCells
 from fe2._cell.problem import CellProblem
 from fe2._cell.state import initial_state
-from fe2._fem.engine import Preferences, choose_backend
+from fe2._fem.engine import Preferences, choose_backend, choose_voxels
 from fe2._fem.fields import Fields
 from fe2._fem.formulation import create_basis
 from fe2._fem.regions import check_materials, oriented_materials
@@ -28,9 +28,18 @@ from fe2._meshing.basis import Basis
 from fe2._meshing.mesh import Mesh, extras_of
 from fe2._meshing.names import assign_regions
 from fe2._meshing.packings import is_slice
-from fe2._runtime.arrays import Floats
+from fe2._meshing.voxels import grid_of
+from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import InputError, require_choice
+from fe2._runtime.lazy import defer_imports
 from fe2._runtime.mpi import MPI, Comm
+
+if TYPE_CHECKING:
+    from fe2._cell.voxels.definition import VoxelDefinition, define_voxel_cell
+    from fe2._cell.voxels.fields import voxel_mean_fields, voxel_point_fields
+    from fe2._cell.voxels.problem import LoneVoxelCell, VoxelProblem
+    from fe2._voxels.solver import contrast_of
+defer_imports(globals())
 
 _UPDATE_TOLERANCE = 1e-10  # tight enough for finite differences of `update`
 _SCHEMES = {"nested": NestedCells, "monolithic": CoupledCells, "path": LoneCell}
@@ -56,13 +65,14 @@ class Cell(Material):
         `"compiled"` solves the cell whole on one rank. `"dolfinx"`, the reference, partitions it
         over `comm`; `"distributed"` does too, but may use fe2's own linear solver. `"auto"` is
         the first up to 100,000 unknowns in the plane and 50,000 in 3D, and the last beyond.
+        `"voxel"` solves an image on its grid, with no matrix; `"auto"` takes it for a large one.
     linear_solver
         `"auto"`, `"cholesky"`, `"petsc-direct"` or `"petsc-multigrid"`.
     petsc_options
         As in `{"pc_factor_mat_solver_type": "mumps"}`.
     comm
-        The ranks that a DOLFINx cell is partitioned over, which then make all calls together.
-        Default: this rank alone.
+        The ranks that a DOLFINx cell is partitioned over, or that share a voxel cell's unit
+        strains. They then make all calls together. Default: this rank alone.
     """
 
     def __init__(
@@ -90,25 +100,49 @@ class Cell(Material):
         self.phases = {str(name): phases[name] for name in sorted(phases, key=str)}
         phase_of = assign_regions(mesh, self.phases)
         self.hypothesis = check_materials(mesh, self.phases.values())
-        frame = find_frame(mesh)
         self._periodic_axes = list(range(mesh.dimension)) if self.boundary == "periodic" else []
-        if _former_defaults:
-            self.phases = oriented_materials(mesh, self.phases, phase_of)
-            basis = Basis(mesh)
-        else:
+        if not _former_defaults:
             self.phases = defaults.with_fibre_axes(mesh, self.phases)
-            self.phases = oriented_materials(mesh, self.phases, phase_of)
-            laws = list(self.phases.values())
-            basis = create_basis(mesh, laws, phase_of, "cell")
-            defaults.warn_of_coarse_gaps(basis)
-            if boundary is None and self.boundary == "linear":
-                defaults.warn_of_linear_conditions(basis, frame, laws, phase_of)
             if is_slice(mesh) and self.boundary == "linear":
                 self._periodic_axes = [2]  # the fibres go on beyond the slice
+        self.phases = oriented_materials(mesh, self.phases, phase_of)
+        grid = grid_of(mesh)
+        contrast = 1.0 if grid is None else _contrast(self.phases.values())
+        self._definition: CellDefinition
+        if (reason := choose_voxels(preferences, grid, contrast)) and grid:
+            self._definition = define_voxel_cell(
+                mesh,
+                grid,
+                self.phases,
+                phase_of,
+                self.boundary,
+                is_default_boundary=boundary is None,
+                former_defaults=_former_defaults,
+                preferences=preferences,
+                backend=("voxel", reason),
+                comm=comm,
+            )
+        else:
+            self._definition = self._define_on_mesh(phase_of, preferences, comm, _former_defaults)
+        chosen = self._definition.backend[0]
+        self.backend = "distributed" if chosen == "dolfinx" and backend != "dolfinx" else chosen
+
+    def _define_on_mesh(
+        self, phase_of: Indices, preferences: Preferences, comm: Comm | None, former_defaults: bool
+    ) -> CellDefinition:
+        mesh, laws = self.mesh, list(self.phases.values())
+        frame = find_frame(mesh)
+        if former_defaults:
+            basis = Basis(mesh)
+        else:
+            basis = create_basis(mesh, laws, phase_of, "cell")
+            defaults.warn_of_coarse_gaps(basis)
+            if self._arguments["boundary"] is None and self.boundary == "linear":
+                cuts = partial(defaults.faces_cut_inclusions, basis, frame, laws, phase_of)
+                defaults.warn_of_linear_conditions(frame.extent, laws, cuts)
         free_node, ties = number_nodes(mesh, frame, self._periodic_axes, phase_of)
         chosen, reason = choose_backend(preferences, mesh, "cell")
-        self.backend = "distributed" if chosen == "dolfinx" and backend != "dolfinx" else chosen
-        self._definition = CellDefinition(
+        return CellDefinition(
             basis=basis,
             frame=frame,
             phases={name: keeping_stress(law) for name, law in self.phases.items()},
@@ -127,6 +161,8 @@ class Cell(Material):
 
     @cached_property
     def _problem(self) -> CellProblem:
+        if isinstance(self._definition, VoxelDefinition):
+            return VoxelProblem(self._definition)
         return CellProblem(self._definition)
 
     @cached_property
@@ -154,6 +190,8 @@ class Cell(Material):
         index
             Which of them.
         """
+        if isinstance(self._problem, VoxelProblem):
+            return voxel_point_fields(self._problem, state, index)
         return local_fields(self._problem, state, index)
 
     def output_fields(self, stress: Floats, state: State) -> State:
@@ -165,6 +203,8 @@ class Cell(Material):
             and self._problem.has_elastic_range
         ):
             state = self.update(state["strain"], state).state  # as after a resume
+        if isinstance(self._problem, VoxelProblem):
+            return voxel_mean_fields(self._problem, state)
         return mean_fields(self._problem, state)
 
     def describe(self) -> dict[str, Any]:
@@ -189,11 +229,17 @@ class Cell(Material):
         return list(self.phases.values())
 
     def _create_points(self, count: int, tolerance: float, scheme: str) -> MaterialPoints:
-        if self._definition.comm.size > 1 and scheme != "path":
+        if self._definition.ranks > 1 and scheme != "path":
             raise InputError(
                 "a structure deals whole cells out to its ranks: give the cell no comm"
             )
+        if scheme == "path" and isinstance(self._problem, VoxelProblem):
+            return LoneVoxelCell(self, self._problem, count, tolerance)
         return _SCHEMES[scheme](self, self._problem, count, tolerance)
+
+
+def _contrast(phases: Iterable[Material]) -> float:
+    return contrast_of([phase.elastic_stiffness for phase in phases])
 
 
 # The ways from the rest of fe2 to what a cell does not show its users.

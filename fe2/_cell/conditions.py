@@ -68,15 +68,19 @@ def find_frame(mesh: Mesh) -> Frame:
 
 
 def _require_solid_faces(mesh: Mesh, frame: Frame) -> None:
-    if frame.faces.any(axis=2).all():
-        return
-    axis, side = np.argwhere(~frame.faces.any(axis=2))[0]
+    if not (has_solid := frame.faces.any(axis=2)).all():
+        raise void_face_error(mesh, has_solid, network_periods(mesh, frame))
+
+
+def void_face_error(mesh: Mesh, has_solid: Mask, periods: list[Indices]) -> InputError:
+    """`has_solid` is [axis, low or high], and `periods` are those of `network_periods`."""
+    axis, side = np.argwhere(~has_solid)[0]
     state, remedy = "is all void", "crop it if that is a margin"
     if (axis, side) in extras_of(mesh).faces_with_solid:
         state += " after loose islands were left out"
-    if any(map(len, network_periods(mesh, frame))):
+    if any(map(len, periods)):
         remedy += ', or set boundary = "periodic" to load it along the other axes only'
-    raise InputError(
+    return InputError(
         f"the picture's {FACES[axis][side]} side {state}, so no load passes along {'xyz'[axis]}; "
         f"{remedy}"
     )

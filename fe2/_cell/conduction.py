@@ -1,7 +1,7 @@
 """A cell's effective conductivity. Voids do not conduct."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -18,6 +18,12 @@ from fe2._materials.voigt import AXES, COMPONENTS, component_table
 from fe2._meshing.voxels import cell_data_of
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import warn
+from fe2._runtime.lazy import defer_imports
+
+if TYPE_CHECKING:
+    from fe2._cell.voxels.conduction import voxel_conductivity
+    from fe2._cell.voxels.definition import VoxelDefinition
+defer_imports(globals())
 
 # An insulator gets this share of the best conductivity. With less, the matrix is singular.
 _INSULATOR = 1e-11
@@ -106,7 +112,7 @@ def turned_tensor(tensor: Floats, turn: Floats) -> Floats:
 
 
 def effective_conductivity(cell: Cell, conductivities: Conductivities) -> Floats:
-    """[dimension, dimension], under the cell's boundary conditions and on this rank alone."""
+    """[dimension, dimension], under the cell's boundary conditions. Each rank has it whole."""
     return _BY_BACKEND[definition_of(cell).backend[0]](cell, conductivities)
 
 
@@ -125,7 +131,14 @@ def _by_finite_elements(cell: Cell, conductivities: Conductivities) -> Floats:
     return (energy + energy.T) / (2 * definition.frame.extent.prod())
 
 
+def _on_the_grid(cell: Cell, conductivities: Conductivities) -> Floats:
+    negligible = 10 * _INSULATOR * conductivities.tensors.max()
+    definition = cast("VoxelDefinition", definition_of(cell))
+    return voxel_conductivity(definition, *conductivities, negligible)
+
+
 _BY_BACKEND: dict[str, Callable[[Cell, Conductivities], Floats]] = {
     "compiled": _by_finite_elements,
     "dolfinx": _by_finite_elements,
+    "voxel": _on_the_grid,
 }

@@ -42,7 +42,7 @@ def engineering_constants(stiffness: Floats, hypothesis: str) -> dict[str, float
 def fractions(cell: Cell) -> Floats:
     """Of the cell's volume, for each phase. The rest is void."""
     definition = definition_of(cell)
-    return np.bincount(definition.point_phases, definition.volume_fractions)
+    return np.bincount(definition.phase_of, definition.element_fractions)
 
 
 def bounds(cell: Cell) -> dict[str, Floats]:
@@ -50,8 +50,9 @@ def bounds(cell: Cell) -> dict[str, Floats]:
     definition = definition_of(cell)
     orientations = orientations_of(list(cell.phases.values()), definition.phase_of)
     phases = orientations.stiffness
-    of_point = orientations.of_element[definition.basis.point_elements]
-    volume_fractions = np.bincount(of_point, definition.volume_fractions, len(phases))
+    volume_fractions = np.bincount(
+        orientations.of_element, definition.element_fractions, len(phases)
+    )
     reuss = np.linalg.inv(np.tensordot(volume_fractions, np.linalg.inv(phases), 1))
     has_no_voids = volume_fractions.sum() > 1 - 1e-8
     return {"voigt": np.tensordot(volume_fractions, phases, 1), "reuss": reuss * has_no_voids}

@@ -78,7 +78,7 @@ class CoupledCells(NestedCells):
             # Its modes are renewed below, so the committed ones only predict.
             x = self._predict(i, strain, old["guess/modes"][i] if had_yielded else None)
 
-        reuse = FactorReuse(_REUSE, problem.system.patience)
+        reuse = FactorReuse(_REUSE if problem.system.has_factor else 0.0, problem.system.patience)
         outcome = newton(problem, x, self._tolerance, reuse=reuse, enough=_RESIDUAL_REDUCTION)
         self.settled &= outcome.converged
         if outcome.converged and problem.stayed_elastic():

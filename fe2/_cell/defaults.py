@@ -1,6 +1,6 @@
 """A cell's default conditions and fibre axes, and warnings where a default may mislead."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -124,25 +124,23 @@ def warn_of_coarse_gaps(basis: Basis) -> None:
 
 
 def warn_of_linear_conditions(
-    basis: Basis, frame: Frame, laws: Sequence[Material], phase_of: Indices
+    extent: Floats, laws: Sequence[Material], cuts_inclusions: Callable[[], bool]
 ) -> None:
     """Where the default conditions, which a user may not know of, make a cell far too stiff."""
     remedy = 'Set boundary = "periodic", or "linear" to keep these conditions.'
-    if len(laws) > 1 and frame.extent.min() < _THIN * frame.extent.max():
+    if len(laws) > 1 and extent.min() < _THIN * extent.max():
         warn(
             "this cell is a thin slice, and linear conditions hold both of its large faces, so "
             f"it may be far too stiff in shear. {remedy}"
         )
-    elif not all(is_elastic(law) for law in laws) and _faces_cut_inclusions(
-        basis, frame, laws, phase_of
-    ):
+    elif not all(is_elastic(law) for law in laws) and cuts_inclusions():
         warn(
             "the cell's faces cut elastic inclusions, and linear conditions strain them along "
             f"with the faces, so the cell may be far too strong once it yields. {remedy}"
         )
 
 
-def _faces_cut_inclusions(
+def faces_cut_inclusions(
     basis: Basis, frame: Frame, laws: Sequence[Material], phase_of: Indices
 ) -> bool:
     """An inclusion is a connected elastic region that neither spans the cell nor ends at a void,

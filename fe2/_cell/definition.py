@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 from scipy.sparse import csr_array
 
 from fe2._cell.conditions import Frame
@@ -39,3 +40,17 @@ class CellDefinition:
     def volume_fractions(self) -> Floats:
         """Of each integration point. The voids make up the rest."""
         return self.basis.weights / self.frame.extent.prod()
+
+    @property
+    def element_fractions(self) -> Floats:
+        """The same for each element."""
+        return np.bincount(self.basis.point_elements, self.volume_fractions)
+
+    @property
+    def nodal_values(self) -> int:
+        return self.basis.mesh.points.size
+
+    @property
+    def ranks(self) -> int:
+        """How many make each call together."""
+        return self.comm.size

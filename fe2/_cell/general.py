@@ -3,7 +3,7 @@
 import numpy as np
 
 from fe2._cell.definition import CellDefinition
-from fe2._cell.system import Part, System
+from fe2._cell.system import AssembledSystem, Part
 from fe2._fem.assembler import Assembler
 from fe2._fem.dofmap import DofMap, constraint_matrix
 from fe2._fem.engine import Engine
@@ -24,7 +24,7 @@ _TIGHT_TOLERANCE = 1e-9
 _SOLID_PATIENCE, _MULTIGRID_PATIENCE = 12, 4
 
 
-class GeneralSystem(System):
+class GeneralSystem(AssembledSystem):
     def __init__(self, cell: CellDefinition, engine: Engine) -> None:
         mesh, free_node = cell.basis.mesh, cell.free_node[:, None]
         unknown = np.where(

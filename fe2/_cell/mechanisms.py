@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from fe2._cell.conditions import Frame, network_periods, node_pieces
 from fe2._materials.voigt import AXES, COMPONENTS, STRAIN_NAMES
 from fe2._meshing.mesh import Mesh, extras_of
-from fe2._runtime.arrays import Floats
+from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import InputError, warn
 
 # Of the softest phase's stiffness: above round-off, and below a wall of one pixel that bends.
@@ -24,9 +24,15 @@ def resisted_strains(mesh: Mesh, frame: Frame, boundary: str) -> Floats:
     size = COMPONENTS[mesh.dimension]
     if boundary != "periodic" or (extras_of(mesh).box is None and not node_pieces(mesh).any()):
         return np.eye(size)
+    return strains_resisted_by(network_periods(mesh, frame), frame.extent)
+
+
+def strains_resisted_by(networks: list[Indices], extent: Floats) -> Floats:
+    """The same, from the periods of each network."""
+    size = COMPONENTS[len(extent)]
     dyads = []
-    for periods in network_periods(mesh, frame):
-        vectors = periods * frame.extent
+    for periods in networks:
+        vectors = periods * extent
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
         dyads += [
             [a[i] * b[j] + a[j] * b[i] for i, j in AXES[size]]

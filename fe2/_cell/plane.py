@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fe2._cell.definition import CellDefinition
-from fe2._cell.system import Part, System
+from fe2._cell.system import AssembledSystem, Part
 from fe2._fem import plane_assembly
 from fe2._fem.solvers import substitution, supernodal
 from fe2._fem.solvers.symbolic import analyse, minimum_degree
@@ -26,7 +26,7 @@ _PIVOT_FLOOR = 1e-13
 _LEAST_UNKNOWNS_FOR_PATIENCE, _PATIENCE = 2_000, 6
 
 
-class PlaneSystem(System):
+class PlaneSystem(AssembledSystem):
     """Vectors are in the factor's order: the condensed unknowns, then the `_free` ones, which are
     x. Five more entries follow: two that take the forces on held nodes, and three for the macro
     strain or the stress integral."""

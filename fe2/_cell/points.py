@@ -80,6 +80,7 @@ class NestedCells(MaterialPoints):
 
     def _load(self, i: int, strain: Floats, linearizing: bool = False) -> list[State]:
         states = part_states(self._problem, self.state, i)
+        self._problem.tolerance = self._tolerance
         self._problem.load(
             strain, states, float(self.state["peak_stress"][i]), self._step, linearizing
         )
@@ -124,7 +125,7 @@ class LoneCell(NestedCells):
         problem, patience = self._problem, self._problem.system.patience
         # Only its own last factor, so that no other use of the cell changes the answer.
         inherited = bool(patience) and self._last_factorization == problem.factorizations
-        reuse = FactorReuse(_REUSE, patience, inherited)
+        reuse = FactorReuse(_REUSE if problem.system.has_factor else 0.0, patience, inherited)
         before = problem.factorizations
         self._last_factorization = -1  # in case the solve fails
         if self._trial_modes is None:
@@ -142,6 +143,7 @@ class LoneCell(NestedCells):
     def tangent(self) -> Floats:
         # Other users of the cell, such as a picture of its fields, may have come in between.
         strain, x, committed = self._last
+        self._problem.tolerance = self._tolerance
         self._problem.load(strain, committed, 0.0, self._step)
         self._problem.evaluate(x)
         self.factorizations += 1

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from fe2._cell.definition import CellDefinition
 from fe2._cell.general import GeneralSystem
 from fe2._cell.mechanisms import without_mechanisms
 from fe2._cell.plane import PlaneSystem
+from fe2._cell.system import System
 from fe2._fem.engine import assembles_in_place, choose_engine
 from fe2._fem.newton import Residual
 from fe2._materials.local_axes import state_in_elements
@@ -35,12 +37,12 @@ class Linearization(NamedTuple):
 class CellProblem:
     """A Newton problem. After `evaluate`, `stress` and `states` belong to that trial."""
 
+    tolerance = 1e-8
+    """Of the next solve. A system that iterates need be no more accurate."""
+
     def __init__(self, cell: CellDefinition) -> None:
-        self.definition = cell
+        self._describe(cell)
         mesh, laws = cell.basis.mesh, list(cell.phases.values())
-        self.hypothesis = laws[0].hypothesis
-        self.components = strain_size(laws[0])
-        self.has_elastic_range = all(law.traits.elastic_range for law in laws)
         self.engine = choose_engine(
             cell.preferences,
             cell.backend,
@@ -50,45 +52,60 @@ class CellProblem:
             comm=cell.comm,
         )
         in_place = assembles_in_place(self.engine, mesh, cell.traits, cell.ties is not None)
-        self.system = PlaneSystem(cell) if in_place else GeneralSystem(cell, self.engine)
+        self._assembled = PlaneSystem(cell) if in_place else GeneralSystem(cell, self.engine)
+        self.system: System = self._assembled
         self.dot = dot_over(cell.comm)
-        self.numbering = zlib.crc32(self.system.numbering.tobytes())
-        self.factorizations = self.evaluations = 0
         self.virgin = [
             state_in_elements(part.material, cell.basis.point_elements[part.points])
             for part in self.system.parts
         ]
-
-        stiffest = max(map(largest_modulus, laws))
-        softest = min(np.abs(law.elastic_stiffness).max() for law in laws)
-        if stiffest > _LARGEST_CONTRAST * softest:
-            warn(
-                f"one phase is {stiffest / softest:.0e} times stiffer than another, so "
-                "round-off may show in the stress. A factor of 1e6 is as good as rigid."
-            )
-        self._set_scales(stiffest)
+        faces = cell.frame.faces
+        self._set_scales(cell.frame.extent, faces.shape[2], int(faces.any(axis=(0, 1)).sum()))
         self.load(np.zeros(self.components), self.virgin, 0.0, INSTANT)
         self.evaluate(np.zeros(self.system.size))
         self._is_prestressed = self._local_stress() > 0
         tangent, modes = self.linearize(exact=False)
         self.elastic = Linearization(
-            without_mechanisms(tangent, cell.resisted_strains, softest), modes
+            without_mechanisms(tangent, cell.resisted_strains, self._softest), modes
         )
-        if np.linalg.matrix_rank(self.elastic.tangent) < self.components:
+        self._allow_for_mechanisms(self.elastic.tangent)
+
+    def _describe(self, cell: CellDefinition) -> None:
+        """What needs no back end."""
+        self.definition = cell
+        laws = list(cell.phases.values())
+        self.hypothesis = laws[0].hypothesis
+        self.components = strain_size(laws[0])
+        self.has_elastic_range = all(law.traits.elastic_range for law in laws)
+        self.factorizations = self.evaluations = 0
+        self._stiffest = max(map(largest_modulus, laws))
+        self._softest = min(np.abs(law.elastic_stiffness).max() for law in laws)
+        if self._stiffest > _LARGEST_CONTRAST * self._softest:
+            warn(
+                f"one phase is {self._stiffest / self._softest:.0e} times stiffer than another, so "
+                "round-off may show in the stress. A factor of 1e6 is as good as rigid."
+            )
+
+    @cached_property
+    def numbering(self) -> int:
+        """Tells whether a stored fluctuation has this problem's order."""
+        return zlib.crc32(self.system.numbering.tobytes())
+
+    def _allow_for_mechanisms(self, stiffness: Floats) -> None:
+        if np.linalg.matrix_rank(stiffness) < self.components:
             self._least_scale = _SCALE_WITHOUT_STRESS
 
-    def _set_scales(self, stiffest: float) -> None:
+    def _set_scales(self, extent: Floats, nodes: int, face_nodes: int) -> None:
         """Rough sizes, against which a residual is measured."""
-        frame = self.definition.frame
-        dimension = len(frame.extent)
-        self._volume = float(frame.extent.prod())
+        dimension = len(extent)
+        self._volume = float(extent.prod())
         side = self._volume ** (1 / dimension)
-        root_of_face_nodes = math.sqrt(frame.faces.any(axis=(0, 1)).sum())
-        node_spacing = side / frame.faces.shape[2] ** (1 / dimension)
+        root_of_face_nodes = math.sqrt(face_nodes)
+        node_spacing = side / nodes ** (1 / dimension)
         # The norms of the boundary forces of a unit stress, of the round-off in the forces of a
         # unit displacement, and of the displacements that a unit strain makes across elements.
         self._force_per_stress = dimension * side ** (dimension - 1) / root_of_face_nodes
-        self._noise_per_displacement = _ROUND_OFF * stiffest * node_spacing ** (dimension - 2)
+        self._noise_per_displacement = _ROUND_OFF * self._stiffest * node_spacing ** (dimension - 2)
         self._displacement_per_strain = node_spacing * root_of_face_nodes
         self._least_scale = 0.0
         self._is_prestressed = False
@@ -157,7 +174,7 @@ class CellProblem:
 
     def remark_on_softening(self) -> str:
         """For the message of a failure, if a point of the last trial has a negative stiffness."""
-        tangents = map(np.nan_to_num, self.system.tangents)
+        tangents = map(np.nan_to_num, self._assembled.tangents)
         if all(np.linalg.eigvalsh(t + t.mT).min() >= -1e-6 * np.abs(t).max() for t in tangents):
             return ""
         if self.definition.traits.stable:
@@ -192,7 +209,7 @@ class CellProblem:
         """By GMRES, with the factor of the symmetric part as its preconditioner."""
         from scipy.sparse.linalg import LinearOperator, gmres  # slow to load
 
-        system = self.system
+        system = self._assembled
         preconditioned = LinearOperator(
             (system.size,) * 2,
             lambda x: system.product(np.zeros(self.components), system.solve(x))[0],

@@ -7,7 +7,10 @@ strain and peak stress, and `guess/...`, from which the next solve starts.
 import numpy as np
 
 from fe2._cell.problem import CellProblem
+from fe2._materials.local_axes import ELEMENT_KEY
 from fe2._materials.material import State
+
+_MOST_SHAPES = 4  # of elements in one mesh, each of which is a block
 
 
 def initial_state(problem: CellProblem, count: int) -> State:
@@ -37,22 +40,29 @@ def part_states(problem: CellProblem, state: State, cells: int | slice) -> list[
 def in_present_layout(problem: CellProblem, state: State) -> State:
     """A state that another back end has written, or an earlier release.
 
-    The plane kernels keep a phase's element shapes apart, and the others do not. A stress that
-    was not stored is unknown until the next step.
+    The plane kernels keep a phase's element shapes apart, and the others do not. The voxel back end
+    keeps nothing for the points of an elastic phase. A stress that was not stored is unknown until
+    the next step.
     """
     parts = list(zip(problem.system.parts, problem.virgin, strict=True))
-    if all(f"{part.label}/{key}" in state for part, virgin in parts for key in virgin):
+    converted = {k: v for k, v in state.items() if "/" not in k or k.startswith("guess/")}
+    expected = {f"{part.label}/{key}" for part, virgin in parts for key in virgin}
+    if state.keys() - converted.keys() == expected:
         return state
     cell = problem.definition
-    converted = {k: v for k, v in state.items() if "/" not in k or k.startswith("guess/")}
     for part, virgin in parts:
         phase_points = np.flatnonzero(cell.point_phases == list(cell.phases).index(part.phase))
-        labels = [part.phase, *(f"{part.phase}/{index}" for index in range(len(cell.basis.blocks)))]
+        labels = [part.phase, *(f"{part.phase}/{index}" for index in range(_MOST_SHAPES))]
         for key, values in virgin.items():
-            stored = [state[name] for label in labels if (name := f"{label}/{key}") in state]
-            converted[f"{part.label}/{key}"] = (
-                np.hstack(stored)[:, np.searchsorted(phase_points, part.points)]
-                if stored
-                else np.full((len(state["strain"]), *values.shape), np.nan)
-            )
+            name = f"{part.label}/{key}"
+            shape = len(state["strain"]), *values.shape
+            stored = [state[old] for label in labels if (old := f"{label}/{key}") in state]
+            if name in state:
+                converted[name] = state[name]
+            elif key == ELEMENT_KEY:
+                converted[name] = np.broadcast_to(values, shape).copy()
+            elif stored and len(part.points):
+                converted[name] = np.hstack(stored)[:, np.searchsorted(phase_points, part.points)]
+            else:
+                converted[name] = np.full(shape, np.nan)
     return converted

@@ -34,15 +34,46 @@ class System(ABC):
     """Whether it factorises only the symmetric part of the stiffness."""
     is_reciprocal = True
     """Whether the matrix that it last factorised is symmetric."""
+    has_factor = True
+    """Whether it keeps one, which may serve for more than one iteration."""
     parts: list[Part]
+    stresses: list[Floats]
+    """Of each part's points, at the last evaluation."""
+
+    @abstractmethod
+    def evaluate(
+        self, strain: Floats, x: Floats, states: list[State], step: Step
+    ) -> tuple[Floats, Floats, list[State]]:
+        """The forces on x, the integral of the stress, and each part's new state."""
+
+    @abstractmethod
+    def stays_elastic(self, strain: Floats, x: Floats, states: list[State]) -> bool:
+        """Whether no point on this rank yields. All laws must have an elastic range."""
+
+    @abstractmethod
+    def factorize(self) -> None:
+        """Assemble and factorise K_xx at the last evaluation."""
+
+    @abstractmethod
+    def solve(self, load: Floats) -> Floats:
+        """K_xx^-1 load"""
+
+    @abstractmethod
+    def linearize(self, load: Floats) -> tuple[Floats, Floats, Floats]:
+        """With that factor: K_ee - K_ex K_xx^-1 K_xe, the modes -K_xx^-1 K_xe as rows, and
+        `solve(load)`. Here e is the macro strain."""
+
+    @abstractmethod
+    def nodal(self, strain: Floats, x: Floats) -> Floats:
+        """The fluctuation at every node of the mesh."""
+
+
+class AssembledSystem(System):
+    """One that calls each part's law on all its points at once, and keeps their `tangents`."""
 
     def evaluate(
         self, strain: Floats, x: Floats, states: list[State], step: Step
     ) -> tuple[Floats, Floats, list[State]]:
-        """The forces on x, the integral of the stress, and each part's new state.
-
-        The parts' `stresses` and `tangents` are kept.
-        """
         self.stresses, self.tangents, new_states = self._respond(
             self._strains(strain, x), states, step
         )
@@ -65,7 +96,6 @@ class System(ABC):
         return self._integrate(strain, x, [np.einsum("pij,pj->pi", *pair) for pair in pairs])
 
     def stays_elastic(self, strain: Floats, x: Floats, states: list[State]) -> bool:
-        """Whether no point on this rank yields. All laws must have an elastic range."""
         trials = zip(self.parts, self._strains(strain, x), states, strict=True)
         return all(part.material.stays_elastic(local, state) for part, local, state in trials)
 
@@ -78,20 +108,3 @@ class System(ABC):
         self, strain: Floats, x: Floats, stresses: list[Floats]
     ) -> tuple[Floats, Floats]:
         """The forces on x and the integral of the stress, with those of any eliminated elements."""
-
-    @abstractmethod
-    def factorize(self) -> None:
-        """Assemble and factorise K_xx at the last evaluation."""
-
-    @abstractmethod
-    def solve(self, load: Floats) -> Floats:
-        """K_xx^-1 load"""
-
-    @abstractmethod
-    def linearize(self, load: Floats) -> tuple[Floats, Floats, Floats]:
-        """With that factor: K_ee - K_ex K_xx^-1 K_xe, the modes -K_xx^-1 K_xe as rows, and
-        `solve(load)`. Here e is the macro strain."""
-
-    @abstractmethod
-    def nodal(self, strain: Floats, x: Floats) -> Floats:
-        """The fluctuation at every node of the mesh."""

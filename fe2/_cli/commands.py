@@ -49,7 +49,7 @@ Set = Annotated[
 Check = Annotated[bool, Option(help="Measure a surrogate's error against the real material.")]
 Backend = Annotated[
     str,
-    Option(metavar="NAME", help="What assembles: auto, compiled, or dolfinx, the reference."),
+    Option(metavar="NAME", help="auto, compiled, voxel for images, or dolfinx, the reference."),
 ]
 LinearSolver = Annotated[
     str, Option(metavar="NAME", help="auto, cholesky, petsc-direct or petsc-multigrid.")

@@ -8,7 +8,7 @@ import numpy as np
 from fe2._drivers.thermal import ThermalResponse, thermal_response
 from fe2._fem.newton import LONGEST_PLATEAU, PLATEAU_STIFFNESS, Residual, cut_steps, newton
 from fe2._materials.material import Material, largest_modulus, strain_size
-from fe2._materials.points import create_points
+from fe2._materials.points import balanced_strain, create_points
 from fe2._materials.step import INSTANT, Step, part_of
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError, InputError, require_choice
@@ -53,6 +53,9 @@ class PointDriver:
             unresisted_strains(material.elastic_stiffness, self._free) if self._free else np.eye(0)
         )
         self._onto_mechanisms = modes @ modes.T
+        # Columns that span the free strains but for those mechanisms.
+        resisted = np.linalg.eigh(self._onto_mechanisms)[1][:, : len(modes) - modes.shape[1]]
+        self._resisted = np.eye(strain_size(material))[:, self._free] @ resisted
 
     def advance(self, target: Floats, step: Step = INSTANT) -> None:
         """Solve and commit a step. Each component of `target` is a strain or a stress."""
@@ -100,9 +103,18 @@ class PointDriver:
             self._peak_stress = max(self._peak_stress, self._thermal.scale * rise)
         missing_stress = (self._target - stress)[self._free]
         predictor = self.strain[self._free] + self.solve(missing_stress)
+        if not self._on_plateau:
+            predictor = self._balanced(predictor)
         outcome = newton(self, predictor, self._tolerance, on_plateau=self._on_plateau)
         self.iterations += len(outcome.residuals) - 1
         self._peak_stress = max(self._peak_stress, float(np.linalg.norm(self._trial_stress)))
+
+    def _balanced(self, free_strains: Floats) -> Floats:
+        """Some materials can find the free strains by themselves, and more quickly."""
+        strain = self._target.copy()
+        strain[self._free] = free_strains
+        better = balanced_strain(self.points, strain, self._resisted, self._target, self._substep)
+        return better[self._free]
 
     def evaluate(self, x: Floats) -> Residual:
         if self._on_plateau and np.abs(x - self.strain[self._free]).max() > LONGEST_PLATEAU:

@@ -1,7 +1,8 @@
 """The one place that chooses a back end and a linear solver, and says why.
 
-The back end assembles: `dolfinx` by UFL forms, and `compiled` by fe2's own code. DOLFINx with
-PETSc is the reference. The others are accelerators, taken where they are measured to be faster.
+The back end assembles: `dolfinx` by UFL forms, and `compiled` by fe2's own code. `voxel` needs no
+matrix, for a cell that is a grid. DOLFINx with PETSc is the reference. The others are accelerators,
+taken where they are measured to be faster.
 `distributed` is the older name of `dolfinx`, and still leaves large matrices to fe2's solver.
 """
 
@@ -10,16 +11,17 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 from fe2._materials.traits import Traits
-from fe2._runtime.errors import require_choice, warn
+from fe2._runtime.errors import InputError, require_choice, warn
 from fe2._runtime.lazy import defer_imports
 from fe2._runtime.mpi import MPI, Comm
 
 if TYPE_CHECKING:
     from fe2._meshing.mesh import Mesh
+    from fe2._meshing.voxels import VoxelGrid
     from fe2._runtime.petsc import PETSc
 defer_imports(globals())
 
-BACKENDS = ("auto", "compiled", "dolfinx", "distributed")
+BACKENDS = ("auto", "compiled", "dolfinx", "distributed", "voxel")
 LINEAR_SOLVERS = ("auto", "cholesky", "petsc-direct", "petsc-multigrid")
 
 # All limits count nodal values, by dimension. Stored element matrices are faster than DOLFINx's
@@ -29,6 +31,11 @@ _MOST_COMPILED = {"cell": {2: 100_000, 3: 50_000}, "structure": {2: 20_000, 3: 2
 _MOST_DIRECT = {2: 300_000, 3: 40_000}
 # Below this, fe2's factorisation gains too little on DOLFINx's assembly to pay for its set-up.
 _LEAST_ACCELERATED = 20_000
+# Solid voxels from which iterations on the grid beat a factorisation. Their number grows with the
+# root of the contrast between the moduli, so beyond this one they win only on far larger grids.
+_LEAST_VOXELS = {2: 40_000, 3: 2_000}
+_MOST_VOXEL_CONTRAST = 1e4
+_LEAST_VOXELS_AT_ANY_CONTRAST = {2: 1_000_000, 3: 30_000}
 
 
 @dataclass(frozen=True)
@@ -57,13 +64,39 @@ NO_ENGINE = Engine("none", "none", "a material without a mesh needs neither")
 
 def choose_backend(wanted: Preferences, mesh: Mesh, scale: str, ranks: int = 1) -> tuple[str, str]:
     """The back end of a `scale`, which is "cell" or "structure", and the reason."""
-    if wanted.backend != "auto":
+    if wanted.backend not in ("auto", "voxel"):  # the second is only meant for cells
         return "compiled" if wanted.backend == "compiled" else "dolfinx", "as asked for"
     if ranks > 1:
         return "dolfinx", f"as the mesh is spread over {ranks} ranks"
     if mesh.points.size > (most := _MOST_COMPILED[scale][mesh.dimension]):
         return "dolfinx", f"as the {scale} has over {most:,} unknowns"
     return "compiled", f"which is faster for a {scale} of up to {most:,} unknowns"
+
+
+def choose_voxels(wanted: Preferences, grid: "VoxelGrid | None", contrast: float) -> str | None:
+    """Why a cell takes the voxel back end, if it does. `contrast` is that of its moduli."""
+    if wanted.backend == "voxel" and grid is None:
+        raise InputError(
+            'backend "voxel" needs a cell of first-order voxels: an image, a lattice or short '
+            "fibres, without order = 2"
+        )
+    if wanted.backend == "voxel":
+        return "as asked for"
+    names_a_solver = wanted.linear_solver != "auto" or wanted.petsc_options
+    if grid is None or wanted.backend != "auto" or names_a_solver:
+        return None
+    limits = _LEAST_VOXELS if contrast <= _MOST_VOXEL_CONTRAST else _LEAST_VOXELS_AT_ANY_CONTRAST
+    if grid.solid.sum() > (least := limits[grid.labels.ndim]):
+        return f"which is faster for an image of over {least:,} solid voxels"
+    return None
+
+
+def voxel_engine(wanted: Preferences, backend: tuple[str, str]) -> Engine:
+    if wanted.linear_solver != "auto" or wanted.petsc_options:
+        warn("the linear solver and its options have no effect on a cell of the voxel back end")
+    return Engine(
+        "voxel", "fft-iterations", f"voxel, {backend[1]}; fft-iterations, its only solver"
+    )
 
 
 def choose_engine(

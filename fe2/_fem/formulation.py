@@ -37,13 +37,37 @@ def create_basis(
     needed = np.array([_needs_mean_dilatation(mesh, law) for law in materials])[material_of]
     basis = Basis(mesh, needed if extras_of(mesh).formulation is None else None)
     averaged = [materials[index] for index in np.unique(material_of[basis.mean_dilatation])]
-    if mesh.order == 1 and any(map(_is_strongly_anisotropic, averaged)):
+    if mesh.order == 1:
+        _warn_of_soft_bending(averaged, scale)
+    _warn_of_locking(basis, materials, material_of, scale)
+    return basis
+
+
+def voxel_mean_dilatation(
+    mesh: Mesh, materials: Sequence[Material], former_defaults: bool
+) -> list[bool]:
+    """The same choice and warnings for each phase of a cell of voxels."""
+    formulation = extras_of(mesh).formulation
+    if former_defaults:
+        return [formulation == "bbar" if formulation else mesh.dimension == 3] * len(materials)
+    chosen = [
+        formulation == "bbar" if formulation else _needs_mean_dilatation(mesh, law)
+        for law in materials
+    ]
+    pairs = list(zip(materials, chosen, strict=True))
+    _warn_of_soft_bending([law for law, averaged in pairs if averaged], "cell")
+    locks = any(_keeps_volume(law, 1) and not averaged for law, averaged in pairs)
+    if locks and materials[0].hypothesis != "plane_stress":
+        _warn_of_first_order(mesh, materials, "cell", has_simplices=False)
+    return chosen
+
+
+def _warn_of_soft_bending(averaged: Sequence[Material], scale: str) -> None:
+    if any(map(_is_strongly_anisotropic, averaged)):
         warn(
             'formulation = "bbar" makes a strongly anisotropic material far too soft in bending. '
             f"Leave the key out of the {scale}'s mesh, or set order = 2 there."
         )
-    _warn_of_locking(basis, materials, material_of, scale)
-    return basis
 
 
 def _needs_mean_dilatation(mesh: Mesh, material: Material) -> bool:
@@ -96,20 +120,26 @@ def _warn_of_locking(
         simplices = np.concatenate([np.full(len(b.nodes), b.kind.is_simplex) for b in basis.blocks])
         constrained = np.array([_keeps_volume(law, 1) for law in materials])[material_of]
         if (constrained & (~basis.mean_dilatation | simplices)).any():
-            remedy = "order = 2"
-            if not simplices.any() and not any(map(_is_strongly_anisotropic, materials)):
-                remedy += ', or formulation = "bbar"'
-            warn(
-                f"the {scale}'s first-order elements lock in {where} when a material yields or is "
-                f"nearly incompressible, so the {scale} will be too stiff. For its mesh, set "
-                f"{remedy}."
-            )
+            _warn_of_first_order(mesh, materials, scale, bool(simplices.any()))
     elif extras_of(mesh).formulation is None and (cause := _cause(basis, materials, material_of)):
         warn(
             f"the {scale}'s second-order elements lock in {where} where {cause}, so the {scale} "
             'may be too stiff by 10 % or more. For its mesh, set formulation = "bbar", or "full" '
             "to keep these elements."
         )
+
+
+def _warn_of_first_order(
+    mesh: Mesh, materials: Sequence[Material], scale: str, has_simplices: bool
+) -> None:
+    where = "3D" if mesh.dimension == 3 else "plane strain"
+    remedy = "order = 2"
+    if not has_simplices and not any(map(_is_strongly_anisotropic, materials)):
+        remedy += ', or formulation = "bbar"'
+    warn(
+        f"the {scale}'s first-order elements lock in {where} when a material yields or is "
+        f"nearly incompressible, so the {scale} will be too stiff. For its mesh, set {remedy}."
+    )
 
 
 def _cause(basis: Basis, materials: Sequence[Material], material_of: Indices) -> str | None:

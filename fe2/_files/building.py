@@ -220,7 +220,8 @@ class Builder:
                 f"{source} has plane-strain elements, but is solved in plane stress. Set "
                 "`hypothesis` in the case to say which you mean."
             )
-        if (ratio := relative_thickness(mesh).max()) > 1:
+        has_sections = extras_of(mesh).thickness is not None
+        if has_sections and (ratio := relative_thickness(mesh).max()) > 1:
             warn(
                 f"the sections of {source} differ {ratio:g}-fold in thickness. "
                 "That is kept, with the case's `thickness` as that of the thinnest."

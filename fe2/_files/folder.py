@@ -13,7 +13,7 @@ from fe2._runtime.progress import say
 
 SHARD = re.compile(r"step-\d+-rank-\d+-of-\d+\.safetensors")
 _INDEX = "checkpoint/index.safetensors"
-FRAME = re.compile(r"step-\d{5,}((-\d+)?\.vtu|\.pvtu)")
+FRAME = re.compile(r"step-\d{5,}((-\d+)?\.vtu|\.pvtu|\.vti)")
 _ANY_RESULT = re.compile(
     rf"(response|reactions)\.(csv|png)|probes\.csv|fields-peak\.png|summary\.json"
     rf"|(fields|zoom-\d+)(\.pvd|\.png|/{FRAME.pattern})"

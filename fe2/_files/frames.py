@@ -15,6 +15,7 @@ from fe2._meshing.basis import Basis
 from fe2._meshing.mesh import connectivity_of
 from fe2._meshing.names import region_numbers
 from fe2._meshing.readers.raw import to_vtk_order
+from fe2._meshing.voxels import regions_of
 from fe2._runtime.arrays import Array, Arrays, Floats, Mask
 from fe2._runtime.mpi import MPI, Comm, on_root, together
 from fe2._runtime.ownership import is_ours
@@ -27,7 +28,7 @@ _CELL_TYPES = {
 # More frames would give a smoother film, but fill the disk and take longer than the solve.
 _MOST_FRAMES = 400
 _MOST_NODES_IN_ALL_FRAMES = 10_000_000
-_MARK = "\n<!-- written by fe2 -->"
+MARK = "\n<!-- written by fe2 -->"
 
 
 def element_means(basis: Basis, values: Floats) -> Floats:
@@ -44,6 +45,8 @@ class FieldSeries:
     file lists the pieces.
     """
 
+    _suffix = "vtu"
+
     def __init__(
         self, stem: Path, basis: Basis, steps: int, comm: Comm = MPI.COMM_SELF, nodes: int = 0
     ) -> None:
@@ -55,16 +58,14 @@ class FieldSeries:
         self._stride = math.ceil(steps / np.clip(affordable_frames, 2, _MOST_FRAMES))
         # A resumed run may be longer now, and so have another stride.
         names = [] if comm.rank else [file.name for file in stem.glob("step-*")]
-        earlier = filter(None, (re.fullmatch(r"step-(\d+)\.p?vtu", name) for name in names))
+        earlier = filter(None, (re.fullmatch(r"step-(\d+)\.p?vt[ui]", name) for name in names))
         self._written = {int(match[1]): match[0] for match in earlier}
+        self._regions = regions_of(basis.mesh)
         self._region = region_numbers(basis.mesh).astype(np.int32)
 
     def _region_names(self) -> bytes:
         """As field data, which meshio does not write. Each array holds its region's number."""
-        names = (
-            "".join(c if c.isprintable() else " " for c in name)
-            for name in self._basis.mesh.regions
-        )
+        names = ("".join(c if c.isprintable() else " " for c in name) for name in self._regions)
         arrays = [
             f'<DataArray type="Int32" Name={quoteattr(name)} NumberOfTuples="1" format="ascii">'
             f"{number}</DataArray>"
@@ -80,7 +81,7 @@ class FieldSeries:
         """Collective. Write a frame, and list it in the PVD file."""
         comm = self._comm
         name = f"step-{step:05d}"
-        pieces = [f"{name}.vtu"]
+        pieces = [f"{name}.{self._suffix}"]
         if comm.size > 1:
             # A rank without elements writes no piece.
             pieces = comm.allgather(f"{name}-{comm.rank}.vtu" if len(self._region) else "")
@@ -120,22 +121,25 @@ class FieldSeries:
                 f"{element}</VTKFile>\n"
             )
 
+    def _means(self, values: Floats) -> Floats:
+        return element_means(self._basis, values)
+
     def _element_values(self, fields: Fields) -> Arrays:
         names = ("strain", "stress", "von_mises", "equivalent_plastic_strain")
-        data = {name: element_means(self._basis, getattr(fields, name)) for name in names}
+        data = {name: self._means(getattr(fields, name)) for name in names}
         further = fields.further if isinstance(fields, DetailedFields) else {}
         stress = data["stress"]
         if self._basis.mesh.dimension == 2:
             xx, yy, xy = stress.T
             zero = np.zeros_like(xx)
-            zz = element_means(self._basis, further["sig_zz"])
+            zz = self._means(further["sig_zz"])
             stress = np.column_stack([xx, yy, zz, xy, zero, zero])
         data["stress_tensor"] = stress[:, component_table(6).ravel()]
         for variable in sorted(further.keys() - {"sig_zz"}):
             name = _plain(variable)
             while name in data or name == "region":
                 name = f"state_{name}"
-            data[name] = element_means(self._basis, further[variable])
+            data[name] = self._means(further[variable])
         return data
 
     def _known_fields(self, data: Arrays) -> Arrays:
@@ -157,7 +161,7 @@ class FieldSeries:
 
     def _regions_covering(self, chosen: Mask) -> list[str]:
         """Collective. Regions that together are just the chosen elements; none if there are not."""
-        regions = self._basis.mesh.regions
+        regions = self._regions
         counts = [[len(members), chosen[members].sum()] for members in regions.values()]
         size, inside = self._comm.allreduce(np.array(counts)).T
         names = [name for name, n, m in zip(regions, size, inside, strict=True) if 0 < n == m]
@@ -202,7 +206,7 @@ class FieldSeries:
                 content = content.replace(bare.encode(), self._name_attributes(array).encode(), 1)
             grid = b"<UnstructuredGrid>"
             scratch.write_bytes(
-                content.replace(grid, grid + _MARK.encode() + self._region_names(), 1)
+                content.replace(grid, grid + MARK.encode() + self._region_names(), 1)
             )
 
     def _piece_list(self, files: list[str], data: Arrays) -> str:
@@ -215,7 +219,7 @@ class FieldSeries:
         vectors = np.zeros((0, 3))
         pieces = "".join(f'<Piece Source="{file}"/>\n' for file in files)
         return (
-            f'<PUnstructuredGrid GhostLevel="0">{_MARK}\n'
+            f'<PUnstructuredGrid GhostLevel="0">{MARK}\n'
             f"<PPoints>\n{declared('Points', vectors)}</PPoints>\n"
             f"<PPointData>\n{declared('displacement', vectors)}</PPointData>\n"
             f"<PCellData>\n{''.join(map(declared, data, data.values()))}</PCellData>\n"

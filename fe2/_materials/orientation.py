@@ -21,7 +21,7 @@ from fe2._materials.material import (
     strain_batch,
     strain_size,
 )
-from fe2._materials.points import MaterialPoints, create_points
+from fe2._materials.points import MaterialPoints, balanced_strain, create_points
 from fe2._materials.step import Step
 from fe2._materials.voigt import IN_PLANE, strain_tensor, strain_vector
 from fe2._runtime.arrays import Floats, finite_array
@@ -248,6 +248,14 @@ class _TurnedPoints:
 
     def evaluate(self, strain: Floats, step: Step) -> Floats:
         return self._inner.evaluate(strain @ self.material.change.T, step) @ self.material.change
+
+    def balanced_strain(self, strain: Floats, free: Floats, stress: Floats, step: Step) -> Floats:
+        change = self.material.change
+        given = change @ strain
+        inner = balanced_strain(
+            self._inner, given, change @ free, np.linalg.solve(change.T, stress), step
+        )
+        return strain + np.linalg.solve(change, inner - given)
 
     def tangent(self) -> Floats:
         return self.material.outer_tangent(self._inner.tangent())

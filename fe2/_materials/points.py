@@ -60,3 +60,15 @@ def require_finite(stress: Floats) -> Floats:
     if not np.isfinite(stress).all():
         raise ConvergenceError("the material returned a stress that is not finite")
     return stress
+
+
+def balanced_strain(
+    points: MaterialPoints, strain: Floats, free: Floats, stress: Floats, step: Step
+) -> Floats:
+    """A better guess for one point than `strain`, from which it differs along the columns of
+    `free`, if the point's stress must do the same work on those as `stress`.
+
+    Only points with a method of this name have one.
+    """
+    method = getattr(points, "balanced_strain", None)
+    return strain if method is None else method(strain, free, stress, step)

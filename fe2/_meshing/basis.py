@@ -13,7 +13,7 @@ from fe2._meshing.mesh import Mesh, can_use_mean_dilatation, connectivity_of, ex
 from fe2._runtime.arrays import Floats, Indices, Mask
 
 # Coordinates and thicknesses count to this many bits in a fingerprint, well above round-off.
-_FINGERPRINT_BITS = 24
+FINGERPRINT_BITS = 24
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Basis:
     def fingerprint(self) -> str:
         """The same for the same elements, wherever the mesh lies."""
         shifted = self.mesh.points - self.mesh.points.min(axis=0)
-        rounded = np.round(shifted / shifted.max() * 2**_FINGERPRINT_BITS)
+        rounded = np.round(shifted / shifted.max() * 2**FINGERPRINT_BITS)
         arrays = rounded, *self.mesh.elements, *self.special_features()
         content = b"".join(array.astype("<i8").tobytes() for array in arrays)
         return hashlib.sha256(content).hexdigest()[:16]
@@ -123,7 +123,7 @@ class Basis:
         ties = extras_of(self.mesh).ties
         features = [] if ties is None else [ties]
         if self.thickness.max() > 1:
-            features.append(np.round(self.thickness * 2**_FINGERPRINT_BITS).astype(np.int64))
+            features.append(np.round(self.thickness * 2**FINGERPRINT_BITS).astype(np.int64))
         averaged = self.mean_dilatation.astype(np.int64)
         if averaged.any():
             features.append(averaged[:1] if averaged.all() else averaged)

@@ -7,15 +7,17 @@ import numpy as np
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh, connectivity_of, extras_of
 from fe2._meshing.topology import Sides, corner_keys
+from fe2._meshing.voxels import VoxelGrid, grid_of
 from fe2._runtime.arrays import Indices
 from fe2._runtime.errors import InputError, suggest, warn
 
 _SET_PREFIX = "nodes:"
 
 
-def _resolve(mesh: Mesh, kind: str, name: str) -> str | None:
+def _resolve(mesh: Mesh, kind: str, name: str, known: Iterable[str] | None = None) -> str | None:
     """The key of `mesh.regions`, `edges` or `node_sets` that a name or an alias stands for."""
-    keys = extras_of(mesh).aliases.get(kind, {}) | {key: key for key in getattr(mesh, kind)}
+    known = getattr(mesh, kind) if known is None else known
+    keys = extras_of(mesh).aliases.get(kind, {}) | {key: key for key in known}
     if name in keys:
         return keys[name]
     # Abaqus ignores letter case, and its input files often change it.
@@ -63,6 +65,8 @@ def edge_sides(mesh: Mesh, edge: str) -> Sides:
 
 def region_numbers(mesh: Mesh) -> Indices:
     """For each element, the first of the regions that it is in."""
+    if (grid := grid_of(mesh)) is not None:
+        return grid.labels[grid.solid].astype(np.int64)
     numbers = np.zeros(connectivity_of(mesh).starts[-1], np.int64)
     for index, members in reversed(list(enumerate(mesh.regions.values()))):
         numbers[members] = index
@@ -72,6 +76,8 @@ def region_numbers(mesh: Mesh) -> Indices:
 def assign_regions(mesh: Mesh, names: Iterable[str]) -> Indices:
     """For each element, which of the named regions it is in. That must be exactly one."""
     listed = list(names)
+    if (grid := grid_of(mesh)) is not None:
+        return _assign_voxels(mesh, grid, listed)
     choice = np.full(connectivity_of(mesh).starts[-1], -1)
     for index, name in enumerate(listed):
         if (region := _resolve(mesh, "regions", name)) is None:
@@ -87,3 +93,18 @@ def assign_regions(mesh: Mesh, names: Iterable[str]) -> Indices:
         centres = np.concatenate([mesh.points[block].mean(axis=1) for block in mesh.elements])
         raise InputError(f"the element at {place(centres[choice < 0][0])} has no material")
     return choice
+
+
+def _assign_voxels(mesh: Mesh, grid: VoxelGrid, listed: list[str]) -> Indices:
+    """In one byte a voxel, and without listing the mesh."""
+    choice: dict[str, int] = {}
+    for index, name in enumerate(listed):
+        if (region := _resolve(mesh, "regions", name, grid.names)) is None:
+            raise InputError(f"the mesh has no region '{name}'. {suggest(name, grid.names)}")
+        if region in choice:
+            earlier = listed[choice[region]]
+            raise InputError(f"regions '{earlier}' and '{name}' overlap: one material each")
+        choice[region] = index
+    if bare := [name for name in grid.names if name not in choice]:
+        raise InputError(f"region {', '.join(map(repr, bare[:10]))} has no material")
+    return np.array([choice[name] for name in grid.names], np.int8)[grid.labels[grid.solid]]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fe2._meshing.elements import ELEMENTS, Element
 from fe2._meshing.mesh import Extras, Mesh, extras_of
 from fe2._meshing.pieces import spanning_networks
-from fe2._runtime.arrays import Floats, Mask
+from fe2._runtime.arrays import Floats, Indices, Mask
 from fe2._runtime.errors import InputError, warn
 from fe2._runtime.limits import MOST_NODES
 
@@ -76,8 +76,28 @@ class VoxelMesh(Mesh):
 
 
 def grid_of(mesh: Mesh) -> VoxelGrid | None:
-    """None if the mesh is not one of voxels."""
-    return vars(mesh).get("grid")
+    """None if the mesh is not one of voxels, or if its user has changed its arrays since."""
+    grid: VoxelGrid | None = vars(mesh).get("grid")
+    if grid is None or "points" not in vars(mesh):
+        return grid
+    regions = _regions(grid)
+    is_unchanged = (
+        regions.keys() == mesh.regions.keys()
+        and all(np.array_equal(members, mesh.regions[name]) for name, members in regions.items())
+        and np.array_equal(mesh.points, np.argwhere(grid.solid_nodes()) * grid.spacing)
+    )
+    return grid if is_unchanged else None
+
+
+def _regions(grid: VoxelGrid) -> dict[str, Indices]:
+    labels = grid.labels[grid.solid]
+    return {name: np.flatnonzero(labels == index) for index, name in enumerate(grid.names)}
+
+
+def regions_of(mesh: Mesh) -> dict[str, Indices]:
+    """`mesh.regions`, without listing a grid's nodes and elements."""
+    grid = grid_of(mesh)
+    return mesh.regions if grid is None else _regions(grid)
 
 
 def cell_data_of(mesh: Mesh) -> dict[str, Floats]:
@@ -169,11 +189,10 @@ def _unstructured(grid: VoxelGrid, extras: Extras) -> Mesh:
             f'{MOST_NODES:,}. Use it as a cell with backend = "voxel", or `crop` or `bin` it.'
         )
     number = np.cumsum(used).reshape(used.shape) - 1
-    labels = grid.labels[solid]
     return Mesh(
         np.argwhere(used) * grid.spacing,
         [np.column_stack([number[window][solid] for window in grid.corner_windows()])],
-        regions={name: np.flatnonzero(labels == index) for index, name in enumerate(grid.names)},
+        regions=_regions(grid),
         cell_data=_cell_data(grid),
         _extras=extras,
     )

@@ -20,7 +20,7 @@ from fe2._pictures.figures import literal
 from fe2._pictures.surface import Surface
 from fe2._runtime.arrays import Floats, Indices, Mask
 
-_REGION_COLOURS = ("#c9d6e3", "#f2b880", "#a8d5ba", "#e3b5d3", "#efe39b", "#b9b4e3", "#d9c3b0")
+REGION_COLOURS = ("#c9d6e3", "#f2b880", "#a8d5ba", "#e3b5d3", "#efe39b", "#b9b4e3", "#d9c3b0")
 # Rows: to the right, upwards, and towards the eye.
 _VIEW = np.array([[0.866, 0, -0.5], [-0.187, 0.927, -0.324], [0.464, 0.375, 0.803]])
 _LIGHT = np.array([-0.35, 0.45, 0.82])
@@ -102,7 +102,7 @@ def draw_mesh(
     cut
         Leave out the front half of a solid.
     """
-    palette = np.array([to_rgb(colour) for colour in _REGION_COLOURS])
+    palette = np.array([to_rgb(colour) for colour in REGION_COLOURS])
     shown, index = np.unique(region_numbers(mesh), return_inverse=True)
     colours = palette[index % len(palette)]
     keys: list[Any] = [

@@ -24,6 +24,28 @@ class SurfaceFields(NamedTuple):
     magnification: float  # of the displacement, in the corners
 
 
+def shown_values(fields: Fields, comm: Comm = MPI.COMM_SELF) -> Arrays:
+    """What a picture shows of the integration points, by its title. Collective."""
+
+    def anywhere(condition: Mask) -> bool:
+        return bool(comm.allreduce(int(condition.any())))
+
+    by_point = (
+        {"norm of the stress": np.linalg.norm(fields.stress, axis=1)}
+        if anywhere(np.isnan(fields.von_mises))
+        else {"von Mises stress": fields.von_mises}
+    )
+    plastic = fields.equivalent_plastic_strain
+    by_point |= (
+        {"equivalent plastic strain": plastic}
+        if not anywhere(np.isnan(plastic)) and anywhere(plastic != 0)
+        else {"norm of the strain": np.linalg.norm(fields.strain, axis=1)}
+    )
+    if fields.stress.shape[1] == 6:
+        by_point["mean stress"] = fields.stress[:, :3].mean(axis=1)
+    return by_point
+
+
 def surface_fields(
     mesh: Mesh, fields: Fields, cut: bool = False, comm: Comm = MPI.COMM_SELF
 ) -> SurfaceFields:
@@ -34,23 +56,7 @@ def surface_fields(
 
     size = (largest(mesh.points) + largest(-mesh.points)).max()
     factor = _magnification(size, largest(np.abs(fields.displacement)).max())
-
-    def known(values: Floats) -> bool:
-        return not comm.allreduce(int(np.isnan(values).sum()))
-
-    by_point = (
-        {"von Mises stress": fields.von_mises}
-        if known(fields.von_mises)
-        else {"norm of the stress": np.linalg.norm(fields.stress, axis=1)}
-    )
-    plastic = fields.equivalent_plastic_strain
-    by_point |= (
-        {"equivalent plastic strain": plastic}
-        if known(plastic) and largest(np.abs(plastic))
-        else {"norm of the strain": np.linalg.norm(fields.strain, axis=1)}
-    )
-    if mesh.dimension == 3:
-        by_point["mean stress"] = fields.stress[:, :3].mean(axis=1)
+    by_point = shown_values(fields, comm)
     surface = Surface(mesh, cut)
     moved = surface.nodal(fields.displacement)
     corners = surface.corners + factor * moved

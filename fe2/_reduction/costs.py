@@ -23,14 +23,19 @@ class Costs:
 
     def __init__(self, cell: Cell, inelastic_points: int) -> None:
         self._size = strain_size(cell)
-        self._points = len(definition_of(cell).basis.weights)
+        definition = definition_of(cell)
+        self._points = len(definition.basis.weights)
         plane = cell.mesh.dimension == 2
         # The plane back end condenses elastic regions.
-        unknowns = cell.mesh.points.size * (inelastic_points / self._points if plane else 1)
+        unknowns = definition.nodal_values * (inelastic_points / self._points if plane else 1)
         slowness = 1 if cell.backend == "compiled" and cell.traits.stable else 4
         self._factorization = slowness * _factorization(unknowns, cell.mesh.dimension)
         self._evaluation = slowness * (2e-4 + (2e-7 if plane else 2e-6) * unknowns)
         self.step = self.replay(1.5, 4) if plane else self.replay(0.3, 8)
+        if cell.backend == "voxel":  # a Newton step's iterations stand in for the factorisation
+            self._factorization = 3e-3 + 4e-7 * definition.nodal_values
+            self._evaluation = 5e-4 + 1e-7 * inelastic_points
+            self.step = self.replay(4, 5)
 
     def replay(self, factorizations: float, evaluations: float) -> float:
         """So much work of the true cell."""

@@ -1,6 +1,7 @@
 """The mean sig_zz of a reduced cell in plane strain."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,12 @@ from fe2._materials.material import Material, State
 from fe2._materials.step import INSTANT
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import warn
+from fe2._runtime.lazy import defer_imports
+
+if TYPE_CHECKING:
+    from fe2._cell.voxels.fields import voxel_mean_stresses
+    from fe2._cell.voxels.problem import VoxelProblem
+defer_imports(globals())
 
 _ELASTIC_STRAIN = 1e-8  # far below any yield strain
 _ALIKE = 0.01  # Poisson's ratios this close share one `ratio` with no error to speak of
@@ -36,7 +43,11 @@ class MeanSigZz:
         self._point_sums = point_sums
         strain = _ELASTIC_STRAIN * np.eye(3)
         cell_state = respond(cell, strain, cell.initial_state(3), INSTANT)[2]
-        elastic, inelastic = mean_stresses(problem_of(cell), cell_state, slice(None))
+        problem = problem_of(cell)
+        if isinstance(problem, VoxelProblem):
+            elastic, inelastic = voxel_mean_stresses(problem, cell_state, slice(None))
+        else:
+            elastic, inelastic = mean_stresses(problem, cell_state, slice(None))
         exact = elastic + inelastic
         # Without elastic phases any ratio is right, and the cell's leaves least to the cubature.
         carried = elastic if elastic.any() else exact

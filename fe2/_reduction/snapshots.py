@@ -1,6 +1,7 @@
 """Snapshots: the true cell's local fields along a strain history."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,19 @@ from fe2._materials.calling import respond, virgin_state
 from fe2._materials.local_axes import LocallyTurned, in_law_axes, orientations_of
 from fe2._materials.material import State, strain_size
 from fe2._runtime.arrays import Floats, Mask
+from fe2._runtime.lazy import defer_imports
+from fe2._runtime.limits import require_memory
+
+if TYPE_CHECKING:
+    from fe2._cell.voxels.problem import VoxelProblem
+defer_imports(globals())
 
 # Of one history. More resolve it better, and make every decomposition dearer.
 _SNAPSHOT_COUNT = 20
 # A field with this share of the largest one's energy is round-off.
 _NEGLIGIBLE = 1e-9
+# Training holds about this many fields of strain or stress at once, at the least.
+_FIELDS_HELD = 300
 
 
 class Snapshots(NamedTuple):
@@ -70,6 +79,16 @@ def _point_changes(cell: Cell) -> Floats | None:
     return orientations.change[orientations.of_element[definition.basis.point_elements]]
 
 
+def _strain_function(cell: Cell) -> Callable[[Floats], Floats]:
+    """It takes rows of nodal values to strains [points, components, fields]."""
+    problem = problem_of(cell)
+    if isinstance(problem, VoxelProblem):
+        return problem.system.point_strains
+    operator = strain_operator(problem.definition.basis)
+    shape = len(problem.definition.basis.weights), strain_size(cell)
+    return lambda displacements: (operator @ displacements.T).reshape(*shape, len(displacements))
+
+
 class SnapshotCollector:
     """Takes the snapshots of one cell.
 
@@ -90,13 +109,17 @@ class SnapshotCollector:
         problem = problem_of(cell)
         self.cell = cell
         self.size = strain_size(cell)
+        if cell.backend == "voxel":  # other cells that could be solved at all are small enough
+            points = len(problem.definition.phase_of) * 2**cell.mesh.dimension
+            size = 8 * self.size * _FIELDS_HELD * points
+            require_memory(size, f"reducing a cell of {points:,} points", "`crop` or `bin` it")
         self.weights = problem.definition.volume_fractions
         self.laws = [in_law_axes(law) for law in cell.phases.values()]
         self.phase_of = problem.definition.point_phases
         is_linear = np.array([law.traits.linear for law in self.laws])
         self.inelastic = np.flatnonzero(~is_linear[self.phase_of])
         self.stiffness = np.array([law.elastic_stiffness for law in self.laws])[self.phase_of]
-        self._operator = strain_operator(problem.definition.basis)
+        self._point_strains = _strain_function(cell)
         self._changes = _point_changes(cell)
         modes = map(problem.system.nodal, np.eye(self.size), problem.elastic.modes)
         uniform = np.eye(self.size) if self._changes is None else self._changes
@@ -104,9 +127,7 @@ class SnapshotCollector:
 
     def strains(self, displacements: Floats) -> Floats:
         """[points, components, fields], from rows of nodal values."""
-        strains = (self._operator @ displacements.T).reshape(
-            len(self.weights), self.size, len(displacements)
-        )
+        strains = self._point_strains(displacements)
         return strains if self._changes is None else self._changes @ strains
 
     def energies(self, strains: Floats, among: Mask | slice = slice(None)) -> Floats:
@@ -167,7 +188,10 @@ class SnapshotCollector:
         if self.cell.hypothesis == "plane_strain":
             system, states = problem.system, part_states(problem, state, 0)
             for part, stress, piece in zip(system.parts, system.stresses, states, strict=True):
-                sig_zz[part.points] = part.material.output_fields(stress, piece).get("sig_zz", 0)
+                if len(part.points):
+                    sig_zz[part.points] = part.material.output_fields(stress, piece).get(
+                        "sig_zz", 0
+                    )
         return np.nan_to_num(sig_zz[self.inelastic])
 
     def _compress_displacements(self, displacements: Floats, macro_strain: Floats) -> Floats:

@@ -32,7 +32,7 @@ from fe2._runtime.interrupts import note_saved
 from fe2._runtime.jobs import job
 from fe2._runtime.lazy import defer_imports
 from fe2._runtime.mpi import MPI, Comm, on_root, world
-from fe2._runtime.progress import progress_bar
+from fe2._runtime.progress import progress_bar, show_long_solves
 from fe2._runtime.storage import PathLike, write_report
 
 if TYPE_CHECKING:
@@ -40,8 +40,7 @@ if TYPE_CHECKING:
     from fe2._accuracy.history import History
     from fe2._accuracy.timeless import refuse_timeless_models
     from fe2._cell.cell import Cell, definition_of
-    from fe2._files.frames import FieldSeries
-    from fe2._pictures.surface_fields import surface_fields
+    from fe2._runs.cell_output import CellOutput
 defer_imports(globals())
 
 
@@ -126,6 +125,7 @@ def solve_point(
     timeline.require_for([material], "path")
     require_tolerance(tolerance)
     comm = comm or (MPI.COMM_SELF if output is None else world())
+    show_long_solves(progress and comm.rank == 0)
     start = solve_clock()
     driver = PointDriver(material, control, tolerance)
     seconds = solve_clock() - start
@@ -155,12 +155,13 @@ def solve_point(
             report(step)
 
     inner, turn = unturned(material)
+    core = core_of(material)
     tangent = np.full((size, size), np.nan) if failure else np.array(driver.points.tangent()[0])
     summary = {
         "converged": failure is None,
         "steps": len(strain) - 1,
         "solve_seconds": seconds,
-        "dofs": core.mesh.points.size if isinstance(core := core_of(material), Cell) else 0,
+        "dofs": definition_of(core).nodal_values if isinstance(core, Cell) else 0,
         "newton_iterations": driver.iterations + driver.points.iterations,
         "step_cuts": driver.cuts,
         "cell_factorizations": driver.points.factorizations,
@@ -211,10 +212,10 @@ class _Recorder:
         self._timeline = timeline
         self._comm = comm
         material = unturned(driver.points.material)[0]
-        self._cell = material if isinstance(material, Cell) else None
+        cell = material if isinstance(material, Cell) else None
 
         def start() -> None:
-            output = OutputFolder(folder, "response", fields=self._cell is not None)
+            output = OutputFolder(folder, "response", fields=cell is not None)
             if overwrite:
                 output.clear()
             elif output.earlier:
@@ -231,15 +232,13 @@ class _Recorder:
             )
 
         on_root(comm, start)
-        self._series = self._cell and FieldSeries(
-            folder / "fields", definition_of(self._cell).basis, steps
-        )
+        self._cell = cell and CellOutput(folder / "fields", cell, steps)
         self.record(0)
 
     def record(self, step: int) -> None:
         row = np.concatenate([self._driver.strain, self._driver.stress, self._timeline.at(step)])
         on_root(self._comm, lambda: self._table.append(step, row))
-        if self._cell and (series := self._series) and series.wants(step):
+        if self._cell and (series := self._cell.series).wants(step):
             fields = self._cell.fields(self._driver.points.state)
             on_root(self._comm, lambda: series.write(step, fields))
 
@@ -261,12 +260,6 @@ class _Recorder:
                 self._timeline[: len(result.strain)].columns,
             )
             if self._cell and fields:
-                from fe2._pictures import mesh_figures
-
-                mesh_figures.save_fields(
-                    self._folder / "fields.png",
-                    surface_fields(self._cell.mesh, fields, cut=True),
-                    f"step {result.summary['steps']}",
-                )
+                self._cell.save_picture(fields, f"step {result.summary['steps']}")
 
         on_root(self._comm, write)

@@ -1,6 +1,7 @@
 """`find_properties`: a material's elastic constants, stress-strain curves and yield surface."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import AccuracyWarning, InputError, require_positive, warn
 from fe2._runtime.jobs import job
 from fe2._runtime.mpi import Comm, on_root, together, world
-from fe2._runtime.progress import say
+from fe2._runtime.progress import long_solve, say, show_long_solves
 from fe2._runtime.storage import PathLike, require_new, write_report, write_whole
 
 # In each plane of stresses. More draw a smoother yield surface, and each costs a path.
@@ -104,6 +105,7 @@ def find_properties(
     files = output is not None and on_root(
         comm, lambda: [require_new(Path(output, name), overwrite) for name in _FILES]
     )
+    show_long_solves(progress and comm.rank == 0)
     real = cell_behind(material) or material
     if any("temperature" in law.needs for law in laws_in(real)):
         warn(
@@ -184,17 +186,27 @@ def _add_conductivity(report: dict[str, Any], material: Material, comm: Comm) ->
         conductivities = element_conductivities(cell)
     boundaries = [name for name in BOUNDARIES if report.get(name)] or [cell.boundary]
 
-    def conductivity_under(boundary: str) -> list[list[float]]:
+    def conductivity_under(boundary: str, ranks: Comm | None) -> list[list[float]]:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # given before
-            similar = similar_cell(cell, boundary=boundary, comm=None)
-        effective = effective_conductivity(similar, conductivities)
+            similar = similar_cell(cell, boundary=boundary, comm=ranks)
+        with long_solve(f"conductivity, {boundary}"):
+            effective = effective_conductivity(similar, conductivities)
         return turned_tensor(effective, unturned(material)[1]).tolist()
 
-    matrices = map_over_ranks(comm, conductivity_under, boundaries)
+    matrices = _under_each(cell, conductivity_under, boundaries, comm)
     for boundary, matrix in zip(boundaries, matrices, strict=True):
         if boundary in report:
             report[boundary]["conductivity"] = matrix
     report["conductivity"] = matrices[boundaries.index(cell.boundary)]
+
+
+def _under_each[T](
+    cell: Cell, task: Callable[[str, Comm | None], T], boundaries: Sequence[str], comm: Comm
+) -> list[T]:
+    """The ranks take a kind of conditions each, or share the unit loads of a cell of voxels."""
+    if cell.backend == "voxel":
+        return [task(boundary, comm) for boundary in boundaries]
+    return map_over_ranks(comm, lambda boundary: task(boundary, None), boundaries)
 
 
 def _elastic(material: Material, comm: Comm) -> dict[str, Any]:
@@ -211,16 +223,18 @@ def _elastic(material: Material, comm: Comm) -> dict[str, Any]:
         return report | described(initial_tangent(cell))
     phases = _linear_phases(cell)
 
-    def stiffness_under(boundary: str) -> Floats | str:
+    def stiffness_under(boundary: str, ranks: Comm | None) -> Floats | str:
         """Or why this kind of boundary condition does not apply."""
         try:
-            return similar_cell(cell, phases=phases, boundary=boundary, comm=None).elastic_stiffness
+            similar = similar_cell(cell, phases=phases, boundary=boundary, comm=ranks)
+            with long_solve(f"stiffness, {boundary}"):
+                return similar.elastic_stiffness
         except InputError as error:
             return str(error)
 
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # given before
         by_boundary = dict(
-            zip(BOUNDARIES, map_over_ranks(comm, stiffness_under, BOUNDARIES), strict=True)
+            zip(BOUNDARIES, _under_each(cell, stiffness_under, BOUNDARIES, comm), strict=True)
         )
     if isinstance(stiffness := by_boundary[cell.boundary], str):
         raise InputError(stiffness)

@@ -11,16 +11,14 @@ from numpy.linalg import inv
 from fe2._accuracy.approximation import Approximation, cell_behind
 from fe2._accuracy.history import History, candidates
 from fe2._accuracy.replays import map_over_ranks, replay_rows
-from fe2._cell.cell import definition_of
 from fe2._cell.laminate import Laminate
 from fe2._drivers.structure import StructureDriver
 from fe2._drivers.timeline import Timeline
 from fe2._fem.fields import Fields
-from fe2._files.frames import FieldSeries
 from fe2._materials.orientation import unturned
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh, connectivity_of
-from fe2._pictures.surface_fields import surface_fields
+from fe2._runs.cell_output import CellOutput
 from fe2._runs.layout import typical
 from fe2._runs.structure_problem import StructureProblem
 from fe2._runtime.arrays import Floats, Indices
@@ -160,21 +158,16 @@ class Watch:
             point = self._zoomed[index]
             region = self._region_at(point)
             cell: Any = cell_behind(self._materials[region])
-            stem = folder and folder / f"zoom-{index + 1}"
-            series = stem and FieldSeries(stem, definition_of(cell).basis, max(1, last_step))
+            output = folder and CellOutput(folder / f"zoom-{index + 1}", cell, max(1, last_step))
             for row, driver in replay_rows(
                 cell, strain[:, index] @ self._turns[region].T, timeline, tolerance
             ):
-                if series and row in step_of and series.wants(step_of[row]):
-                    series.write(step_of[row], cell.fields(driver.points.state))
-            fields = cell.fields(driver.points.state)
-            if stem:
-                from fe2._pictures.mesh_figures import save_fields
-
+                if output and row in step_of and output.series.wants(step_of[row]):
+                    output.series.write(step_of[row], output.fields(driver.points.state))
+            if output:
                 title = f"the cell at {place(self._positions[point])}, step {last_step}"
-                surface = surface_fields(cell.mesh, fields, cut=True)
-                save_fields(stem.with_suffix(".png"), surface, title)
-            return fields
+                output.save_picture(output.fields(driver.points.state), title)
+            return cell.fields(driver.points.state)
 
         return map_over_ranks(comm, zoom, range(len(self._zoomed)))
 

@@ -49,9 +49,13 @@ def has_little_shared_memory() -> bool:
     return Path("/dev/shm").is_dir() and shutil.disk_usage("/dev/shm").total < 256e6
 
 
+def ranks_on_machine() -> int:
+    """How many of the launcher's processes share this one's node."""
+    return _first_number(_LOCAL_SIZE_VARIABLES, 1) if launched_size() > 1 else 1
+
+
 def cores_per_rank() -> float:
     """Below one where the ranks of this node outnumber its cores."""
-    ranks = _first_number(_LOCAL_SIZE_VARIABLES, 1) if launched_size() > 1 else 1
     machine = os.cpu_count() or 1
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
-    return min(allowed, machine / ranks)
+    return min(allowed, machine / ranks_on_machine())

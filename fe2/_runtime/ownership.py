@@ -21,10 +21,12 @@ _MARKS = {
     ".json": (rb'\A\{\n  "', rb'\n +"fe2": "|\n  "(p95|base)": '),
     ".png": (rb"\A\x89PNG", rb"tEXtSoftware\0fe2"),
     ".pvd": (
-        rb'<Collection>\n(<DataSet timestep="\d+" file="[\w-]+/step-\d+\.p?vtu"/>\n)+</Collection>',
+        rb'<Collection>\n(<DataSet timestep="\d+" file="[\w-]+/step-\d+\.p?vt[ui]"/>\n)+'
+        rb"</Collection>",
     ),
     ".pvtu": (rb"<!-- written by fe2 -->",),
     ".toml": (rb"\A# Calibrated by fe2\.",),
+    ".vti": (rb"(?s)\A.{,999}<!-- written by fe2 -->",),
     ".vtu": (
         rb"created by meshio",
         # Frames without the comment are older, and always had both fields.

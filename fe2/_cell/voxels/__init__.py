@@ -1,0 +1,1 @@
+"""A cell on the voxel back end."""
