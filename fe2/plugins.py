@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from fe2._cli.printing import print_table as print_table, print_text as print_text
     from fe2._files.parameters import parameter_values as parameter_values
     from fe2._files.tables import read_tables as read_tables
+    from fe2._materials.material import needs_of as needs_of
     from fe2._materials.orientation import unturned as unturned
     from fe2._materials.voigt import STRAIN_NAMES as STRAIN_NAMES, STRESS_NAMES as STRESS_NAMES
     from fe2._pictures.figures import save_figure as save_figure
+    from fe2._runs.case import family_to_learn as family_to_learn
     from fe2._runs.paths import solve_reduced as solve_reduced
     from fe2._runtime.archive import Format as Format
     from fe2._runtime.compiling import inlined as inlined, kernel as kernel

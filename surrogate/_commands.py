@@ -39,14 +39,18 @@ def dataset(
     tolerance: Annotated[float, Option(help="Newton's relative residual.")] = 1e-4,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    settings: plugins.Set = None,
 ) -> None:
     """Solve random materials along random paths. Repeat the command to resume it."""
     from mpi4py import MPI
 
     material: Any = source
+    values = plugins.parameter_values(settings)
+    if values and not Path(source).suffix:
+        raise fe2.InputError(f"--set is for a case file, and '{source}' is none")
     if Path(source).suffix:
         with plugins.together(fe2.world()):
-            material = fe2.load_case(source, comm=MPI.COMM_SELF).material
+            material = fe2.load_case(source, parameters=values, comm=MPI.COMM_SELF).material
         if not isinstance(material, fe2.Material):
             raise fe2.InputError(f"{source}: a data set needs a case with one material")
     default_count = {"j2": 14_000, "layered": 8_000}.get(source, 500)
@@ -157,7 +161,9 @@ def evaluate(
 def fit(
     case: Case,
     output: OutputFile,
-    network: Annotated[str, Option(help="return-map or lstm.")] = "return-map",
+    network: Annotated[
+        str | None, Option(help="coupled, return-map or lstm. Default: by the material.")
+    ] = None,
     count: Annotated[int, Option(help="Paths to solve; a tenth is held out.")] = 500,
     max_strain: Annotated[
         float | None, Option(help="The largest strain norm. Default: from the case.")
@@ -169,8 +175,12 @@ def fit(
     seed: Seed = 0,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    minutes: Annotated[
+        float | None, Option(help="A time budget, which may cut the paths and the epochs.")
+    ] = None,
+    settings: plugins.Set = None,
 ) -> None:
-    """Make a surrogate for a case's cell: sample, solve, train and test."""
+    """Make a network for a case's cell, over its parameters' ranges. Repeat it to resume it."""
     model = surrogate.fit(
         case,
         output,
@@ -179,18 +189,30 @@ def fit(
         max_strain=max_strain,
         epochs=epochs,
         region=region,
+        parameters=plugins.parameter_values(settings),
+        minutes=minutes,
         seed=seed,
         overwrite=overwrite,
         progress=not quiet,
     )
-    _print_errors(model.about["held_out"])
+    about = model.about
+    ranges = [
+        f"{name} from {low:g} to {high:g}"
+        for name, (low, high) in zip(
+            about["descriptors"], about["range"]["descriptors"], strict=True
+        )
+    ]
+    _print_errors(about["held_out"], ", each of a member that it has not seen" if ranges else "")
+    if ranges:
+        plugins.print_text(f"It has learned {', '.join(ranges)}.")
     plugins.print_text(
-        f"Trained up to a strain of {model.about['data'][0]['max_strain']:g}. "
+        f"Trained up to a strain of {about['data'][0]['max_strain']:g}. "
         f"Use it with --surrogate {output}"
     )
-    if model.about["held_out"]["mean"] > 0.01:
+    if about["held_out"]["mean"] > 0.01:
+        remedy = "a larger --count, narrower ranges" if ranges else "`fe2 reduce`"
         plugins.print_text(
-            "That is over 1 %. Try `fe2 reduce`, or `fe2 run --accuracy`, for less error."
+            f"That is over 1 %. Try {remedy}, or `fe2 run --accuracy`, for less error."
         )
 
 
@@ -241,10 +263,10 @@ def study(
     )
 
 
-def _print_errors(report: dict[str, Any]) -> None:
+def _print_errors(report: dict[str, Any], remark: str = "") -> None:
     columns = ["mean", "median", "p95", "worst"]
     rows = {"all": report, **report["components"]}
-    plugins.print_text(f"Path error on {report['paths']} held-out paths:")
+    plugins.print_text(f"Path error on {report['paths']} held-out paths{remark}:")
     plugins.print_table(
         ["", *columns], [[name, *(f"{row[c]:.2%}" for c in columns)] for name, row in rows.items()]
     )

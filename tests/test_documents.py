@@ -71,7 +71,17 @@ def test_readme(clone):
 
 
 @pytest.mark.parametrize(
-    "page", ["tutorial", "calibration", "api", "architecture", "laws", "own_solver", "users_umat"]
+    "page",
+    [
+        "tutorial",
+        "calibration",
+        "parameters",
+        "api",
+        "architecture",
+        "laws",
+        "own_solver",
+        "users_umat",
+    ],
 )
 def test_manual(clone, page):
     outputs = run_blocks(f"docs/{page}.md", clone)

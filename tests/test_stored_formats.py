@@ -10,6 +10,7 @@ import fe2
 import surrogate
 from surrogate._data.families import create_member
 from surrogate._data.generation import Recipe
+from surrogate._learning.coupled import CoupledTrainer
 
 STORED = ROOT / "tests/stored"
 
@@ -48,6 +49,30 @@ def test_training_checkpoint(tmp_path, capsys):
     whole = surrogate.train(data, **options)
     losses = [model.about["result"]["validation_loss"] for model in (resumed, whole)]
     assert error(*losses) < 1e-2  # some processors train in bfloat16
+
+
+STEELS = fe2.Family(
+    lambda strength: fe2.J2(E=70.0, nu=0.3, yield_stress=strength, hardening=3.0),
+    {"strength": (0.15, 0.35)},
+)
+
+
+@pytest.mark.filterwarnings("ignore::fe2.AccuracyWarning")
+def test_a_familys_model():
+    model = surrogate.load_model(STORED / "model-1-coupled.safetensors")
+    path = fe2.linear_path([[0.012, 0, 0.004], [-0.008, 0.003, 0]], 12)
+    stress = fe2.solve_point(model.material(STEELS(strength=0.25)), path, check=False).stress
+    assert error(stress[-1], [-0.43897043941874, -0.026326782394168, -0.021045996709055]) < 1e-8
+
+
+def test_fit_checkpoint(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "fit-1", tmp_path, dirs_exist_ok=True)
+    epochs, train = [], CoupledTrainer._train_epoch
+    monkeypatch.setattr(CoupledTrainer, "_train_epoch", lambda *a: epochs.append(1) or train(*a))
+    monkeypatch.delattr(Recipe, "solve")
+    resumed = surrogate.fit(STEELS, tmp_path / "m", count=5, epochs=4, max_strain=0.02)
+    whole = surrogate.load_model(STORED / "model-1-coupled.safetensors")
+    assert len(epochs) == 2 and error(resumed.weights["laws"], whole.weights["laws"]) < 0.05
 
 
 @pytest.mark.parametrize("version", [1, 3])

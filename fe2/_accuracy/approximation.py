@@ -1,7 +1,7 @@
 """Materials that approximate others, and so are checked after a run."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -65,6 +65,9 @@ class Routine(NamedTuple):
     subroutines
         Any that `source` calls. Start their names with `{name}`, for which the export puts a
         prefix of up to 32 characters that no other model has.
+    parameters
+        The name, the value, and the least and largest value of each number that the deck gives.
+        `source` finds them in `FE2_PROPS(NPAR)`.
     """
 
     title: str
@@ -75,6 +78,7 @@ class Routine(NamedTuple):
     sig_zz: Floats | None = None
     initial_state: Floats | None = None
     subroutines: str = ""
+    parameters: Sequence[tuple[str, float, float, float]] = ()
 
 
 class Approximation(Material):

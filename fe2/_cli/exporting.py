@@ -1,20 +1,23 @@
 """The work of `fe2 export`."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 import fe2
 from fe2._accuracy.approximation import Approximation
 from fe2._cli.printing import print_text
+from fe2._files.building import without_orientation
+from fe2._files.parameters import Parameters, names_in
+from fe2._files.schema import Table
 from fe2._files.swapping import stand_ins
 from fe2._fortran.laws import is_exportable
 from fe2._hosts.umat import deck_name, write_umat
 from fe2._materials.local_axes import in_law_axes
 from fe2._materials.material import Material
 from fe2._materials.orientation import unturned
-from fe2._runs.case import open_case, region_material
+from fe2._runs.case import open_case, region_material, region_table
 from fe2._runtime.errors import AccuracyWarning, ConvergenceError, InputError, blaming, warn
 from fe2._runtime.mpi import on_root
 from fe2._runtime.storage import require_new
@@ -38,19 +41,23 @@ def export_case(
         with open_case(case, comm, parameters=parameters) as (keys, builder):
             regions = list(keys.materials or ()) if keys.material is None else []
             by_name = region is None and len(regions) > 1
-            real = (
-                {name: region_material(keys, builder, name) for name in regions}
-                if by_name
-                else {"material": region_material(keys, builder, region)}
-            )
+            chosen = {name: name for name in regions} if by_name else {"material": region}
+            # A family's network takes these from the deck, so any member stands for the others.
+            middles = _middles_of_open_ranges(builder.parameters) if surrogate else {}
+            real = {
+                name: region_material(keys, builder.at(middles), each)
+                for name, each in chosen.items()
+            }
         if any(in_law_axes(material) is not material for material in real.values()):
             warn("axes that vary are not exported: give them in the deck, by *ORIENTATION")
             real = {name: in_law_axes(material) for name, material in real.items()}
         on_root(comm, lambda: require_new(output, overwrite))
         with blaming(case):
             models = _models_of(real, surrogate)
+            for name, model in models.items():
+                _require_in_deck(model, region_table(keys, chosen[name])[0], middles)
         if keys.path is not None and surrogate is not None:
-            _follow_path(case, surrogate, check, parameters)
+            _follow_path(case, surrogate, check, {**parameters, **middles})
 
     material = models if by_name else models["material"]
     others = [name for name in regions if region and deck_name(name) != deck_name(region)]
@@ -60,6 +67,29 @@ def export_case(
             lambda: write_umat(material, output, source, overwrite, subroutine, cautions, others),
         )
     print_text(f"{output} needs {states} state variables. Its header has the deck's lines.")
+
+
+def _middles_of_open_ranges(parameters: Parameters) -> dict[str, float]:
+    """Of the parameters that have no single value."""
+    return {
+        name: sum(each.range) / 2
+        for name, each in parameters.items()
+        if each.range and (each.value is None or each.is_graded)
+    }
+
+
+def _require_in_deck(model: Material, table: Table, open_names: Iterable[str]) -> None:
+    """Refuse to build into a UMAT a value that the user never chose."""
+    missing = names_in(table).intersection(open_names)
+    inner = unturned(model)[0]
+    if missing and isinstance(inner, Approximation):
+        turning = names_in(table) - names_in(without_orientation(table))
+        missing -= {name for name, *_ in inner.routine().parameters} - turning
+    if name := min(missing, default=None):
+        raise InputError(
+            f"parameter '{name}' has no single value, and the UMAT cannot take it from the deck. "
+            f"Choose it by --set {name}=..."
+        )
 
 
 def _models_of(real: Mapping[str, Material], surrogate: str | None) -> dict[str, Material]:

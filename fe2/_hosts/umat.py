@@ -1,5 +1,6 @@
 """Laws, networks and reduced cells as one Fortran file with Abaqus's UMAT interface."""
 
+import itertools
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -28,12 +29,13 @@ _ELEMENTS = {
 }
 _ANY_STRAIN = 1e99  # the range of a law
 _SMALL_HEATING = 1e-4  # in degrees; too little to make anything yield
+_CONSTANTS_IN_A_LINE = 8  # of a deck
 _CALCULIX_STATES = 999  # the room in its extrapolation to the nodes
 # Names must fit in a line of fixed form.
 _LONGEST_MATERIAL = 48
 _LONGEST_ROUTINE = 24
 _USAGE_NOTE = (
-    "The first constant is not used. Strains must be small. Rotations may be large: the "
+    "Strains must be small. Rotations may be large: the "
     "material's axes turn with DROT. An initial stress is reached by loading the unstrained model "
     "in one step that takes no time, so it counts towards yielding."
 )
@@ -228,11 +230,9 @@ def _cases(models: Sequence[_Model], names: Sequence[str], refused: Sequence[str
     for other in refused:
         yield f"      CASE ('{other}')\n        CALL REFUSE_NAME"
     for model, name in zip(models, names, strict=True):
-        yield (
-            f"      CASE ('{model.name}')"
-            if model.name
-            else "      CASE DEFAULT\n        CALL WATCH_NAME"
-        )
+        yield (f"      CASE ('{model.name}')" if model.name else "      CASE DEFAULT")
+        if not model.name and not model.routine.parameters:  # which tell materials apart
+            yield "        CALL WATCH_NAME"
         yield (
             f"        CALL {name}(\n"
             "     &    STRESS, STATEV, DDSDDE, SSE, SPD, STRAN, DSTRAN, NDI, NSHR,\n"
@@ -249,15 +249,18 @@ def _code(model: _Model, name: str) -> str:
     stiffness = model.material.elastic_stiffness
     turn = unturned(model.material)[1]
     strain_range = model.routine.strain_range
-    sizes = {"N": len(stiffness), "NSTATE": model.routine.states}
+    parameters = model.routine.parameters
+    sizes = {"N": len(stiffness), "NSTATE": model.routine.states, "NPAR": len(parameters)}
     constants: dict[str, Any] = {
         "NDIR": direct,
         "NSHEAR": shear,
         "NTEMP": model.temperatures,
         "TURN": turn,
         "UNTURN": np.linalg.inv(turn),
-        "ELAST": stiffness.T,
-        "COMPLY": np.linalg.pinv(stiffness).T,
+        "ELAST0": stiffness.T,
+        "COMPL0": np.linalg.pinv(stiffness).T,
+        "LEAST": [low for _, _, low, _ in parameters],
+        "MOST": [high for _, _, _, high in parameters],
         # Negative if it is not known. The margin is for the rounding of a rotation.
         "REACH": -np.ones(len(stiffness))
         if strain_range is None
@@ -321,15 +324,21 @@ def _header(
 
 def _description(model: _Model, states: int) -> Iterator[str]:
     is_law = not isinstance(model.inner, Approximation)
+    parameters = model.routine.parameters
+    values = [f"{value:.8g}" for _, value, _, _ in parameters] or ["0."]
     yield from _paragraph(f"In the input deck, for {model.routine.title}:")
     yield from [
         "",
         f"*MATERIAL, NAME=ABAQUS_{model.name or ('LAW' if is_law else 'CELL')}",
-        "*USER MATERIAL, CONSTANTS=1" + ("" if model.inner.symmetric else ", UNSYMM"),
-        "0.",
+        f"*USER MATERIAL, CONSTANTS={len(values)}" + ("" if model.inner.symmetric else ", UNSYMM"),
+        *(", ".join(line) for line in itertools.batched(values, _CONSTANTS_IN_A_LINE)),
         "*DEPVAR",
         str(states),
     ]
+    if not parameters:
+        yield from _paragraph("The first constant is not used.")
+    for number, (name, _, low, high) in enumerate(parameters, 1):
+        yield from _paragraph(f"Constant {number} is {name}, from {low:g} to {high:g}.")
     yield from _paragraph(
         f"Use {_ELEMENTS[model.inner.hypothesis][0]} elements. Stress is in the units of the "
         f"case, in which the elastic C11 is {model.inner.elastic_stiffness[0, 0]:.6g}."

@@ -19,8 +19,12 @@ C     model needs them, the stress-free and the last temperature follow.
       DOUBLE PRECISION ROT(3,3), TOBODY(N,NTENS), INITIAL(N)
       DOUBLE PRECISION BEFORE(NTENS), ENERGY, OLDZZ
       DOUBLE PRECISION TIMING(5), TEMPS(2), WORK
+      DOUBLE PRECISION ELAST(N,N), COMPLY(N,N)
       LOGICAL OK, FIRST
       CALL CHECK_ELEMENT
+      ELAST = ELAST0
+      COMPLY = COMPL0
+      IF (NPAR .GT. 0) CALL TAKE_MEMBER
 C     The stored rotation is all zeros only before the first increment.
       ROT = RESHAPE(STATEV(IROT:IROT+8), (/ 3, 3 /))
       FIRST = ALL(ROT .EQ. 0)
@@ -93,6 +97,34 @@ C       Abaqus hands over a large PNEWDT, and CalculiX a negative one.
         END IF
       END IF
       END SUBROUTINE
+C     Check the parameters, and find the elasticity that they give.
+      RECURSIVE SUBROUTINE TAKE_MEMBER
+      DOUBLE PRECISION SLACK
+      INTEGER I
+      IF (NPROPS .NE. NPAR) THEN
+        WRITE(*,*) 'fe2 UMAT: this model needs', NPAR, 'constants, but',
+     &    ' element', NOEL, 'has', NPROPS
+        STOP 1
+      END IF
+      DO I = 1, SIZE(LEAST)
+        SLACK = 1D-6*MAX(ABS(LEAST(I)), ABS(MOST(I)))
+        IF (PROPS(I) .GE. LEAST(I) - SLACK
+     &      .AND. PROPS(I) .LE. MOST(I) + SLACK) CYCLE
+        WRITE(*,*) 'fe2 UMAT: constant', I, 'of element', NOEL, 'is',
+     &    PROPS(I), 'outside the learned range', LEAST(I), MOST(I)
+        STOP 1
+      END DO
+      STRAIN = 0
+      STATE = 0
+      TIMING = 0
+      CALL RESPOND
+      ELAST = TANG
+      DO I = 1, N
+        SIG = 0
+        SIG(I) = 1
+        COMPLY(:,I) = SOLVED(ELAST, SIG)
+      END DO
+      END SUBROUTINE
       RECURSIVE SUBROUTINE LOAD_STATE
       STATE = STATEV(2:NSTATE+1)
       IF (FIRST) STATE(:SIZE(VIRGIN)) = STATE(:SIZE(VIRGIN)) + VIRGIN
@@ -161,7 +193,7 @@ C     SIG, TANG and the new STATE at STRAIN. TURN is the orientation.
       RECURSIVE SUBROUTINE RESPOND
       OK = ALL(ABS(STRAIN) .LT. 1D3)
       IF (OK) CALL {name}_STEP(
-     &  MATMUL(STRAIN, TURN), STATE, TIMING, SIG, TANG, OK)
+     &  MATMUL(STRAIN, TURN), STATE, TIMING, PROPS, SIG, TANG, OK)
       IF (OK) OK = SUM(ABS(SIG)) + SUM(ABS(TANG)) .LT. 1D99
       IF (.NOT. OK) RETURN
       SIG = MATMUL(TURN, SIG)
@@ -216,11 +248,11 @@ C     Gauss-Jordan elimination. A stiffness needs no pivoting.
       END SUBROUTINE
 
       RECURSIVE SUBROUTINE {name}_STEP(
-     &  STRAIN, STATE, FE2_STEP, STRESS, TANG, OK)
+     &  STRAIN, STATE, FE2_STEP, FE2_PROPS, STRESS, TANG, OK)
       IMPLICIT NONE
 {step_constants}
       DOUBLE PRECISION STRAIN(N), STATE(NSTATE), STRESS(N), TANG(N,N)
-      DOUBLE PRECISION FE2_STEP(5)
+      DOUBLE PRECISION FE2_STEP(5), FE2_PROPS(NPAR)
       LOGICAL OK
 {source}
       END SUBROUTINE

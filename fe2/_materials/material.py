@@ -171,7 +171,17 @@ def laws_in(material: Material) -> list[Material]:
 
 
 def needs_of(material: Material) -> set[str]:
-    """Which of time and temperature any part of it needs."""
+    """Which of time and temperature any part of a material needs.
+
+    Parameters
+    ----------
+    material
+        A law, a cell, or any other.
+
+    Returns
+    -------
+    A set with `"time"`, `"temperature"`, both or neither.
+    """
     return set(material.needs).union(*map(needs_of, constituents_of(material)))
 
 

@@ -24,7 +24,7 @@ from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import InputError, blaming, require_choice, require_positive, warn
 from fe2._runtime.jobs import job
 from fe2._runtime.lazy import defer_imports
-from fe2._runtime.mpi import Comm, on_root, world
+from fe2._runtime.mpi import MPI, Comm, on_root, world
 from fe2._runtime.ownership import guarding_inputs
 from fe2._runtime.storage import PathLike, require_file
 
@@ -293,11 +293,46 @@ def load_family(
     A `Family`, whose members are in their own axes: `angle` and `axes` are left out.
     """
     with open_case(path, comm or world(), parameters=parameters) as (keys, builder):
-        table, key = _region_table(keys, region)
-        table = without_orientation(table)
-        varied = names_in(table) - set(parameters or ())
-        names = [name for name, each in builder.parameters.items() if name in varied and each.range]
-        return _family(keys, builder, table, key, names)
+        table, key = region_table(keys, region)
+        names = _ranged(table, builder, parameters or {})
+        return _family(keys, builder, without_orientation(table), key, names)
+
+
+def family_to_learn(
+    path: PathLike, region: str | None, parameters: Mapping[str, Any]
+) -> Family | None:
+    """Like `load_family`, on one rank. Of several materials it takes the cell, if there is one.
+
+    Parameters
+    ----------
+    path
+        The case file.
+    region
+        Which material, if the case has several cells.
+    parameters
+        Values that are held fixed.
+
+    Returns
+    -------
+    The `Family`, or None if that material has no range to learn.
+    """
+    with open_case(path, MPI.COMM_SELF, parameters=parameters) as (keys, builder):
+        if region is None and keys.material is None and keys.materials:
+            cells = {k: v for k, v in keys.materials.items() if v.get("type") == "cell"}
+            candidates = cells or keys.materials
+            if not any(_ranged(table, builder, parameters) for table in candidates.values()):
+                return None
+            first, *others = map(without_orientation, candidates.values())
+            region = next(iter(candidates)) if all(each == first for each in others) else None
+        table, key = region_table(keys, region)
+        names = _ranged(table, builder, parameters)
+        return _family(keys, builder, without_orientation(table), key, names) if names else None
+
+
+def _ranged(table: schema.Table, builder: Builder, fixed: Iterable[str]) -> list[str]:
+    """The parameters with a range that do more than turn a table's material."""
+    varied = names_in(without_orientation(table)) - set(fixed)
+    return [name for name, each in builder.parameters.items() if name in varied and each.range]
 
 
 @contextmanager
@@ -339,7 +374,7 @@ def solver_keys(keys: CaseKeys) -> SolverKeys:
 
 def region_material(keys: CaseKeys, builder: Builder, region: str | None) -> Material:
     """A case's material alone, or that of one of its regions. The rest of the case is not built."""
-    table, key = _region_table(keys, region)
+    table, key = region_table(keys, region)
     return _with_hypothesis(keys, builder, table, key).material(table, key)
 
 
@@ -347,7 +382,7 @@ def region_family(
     keys: CaseKeys, builder: Builder, region: str | None, names: Iterable[str]
 ) -> Family:
     """The same, as a function of the parameters with these names."""
-    return _family(keys, builder, *_region_table(keys, region), names)
+    return _family(keys, builder, *region_table(keys, region), names)
 
 
 def _family(
@@ -363,7 +398,7 @@ def _family(
     return _with_hypothesis(keys, builder, table, key).family(table, key, ranges)
 
 
-def _region_table(keys: CaseKeys, region: str | None) -> tuple[schema.Table, str]:
+def region_table(keys: CaseKeys, region: str | None) -> tuple[schema.Table, str]:
     """A material's table, and its name for messages."""
     table = keys.material
     key = "material"

@@ -16,6 +16,7 @@ DESCRIPTORS = {
     ),
     "fixed": (),
     "imported": (),
+    "own": (),  # the user's, whose data and models name their parameters
 }
 
 _THINNEST_LAYER = 0.05

@@ -1,9 +1,13 @@
 """Sample materials and paths, and solve them on ranks that take work as they become free."""
 
+import itertools
 import json
+import math
+import time
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,22 +33,33 @@ from surrogate._data.families import (
 )
 from surrogate._data.journal import Journal, Sample
 from surrogate._data.paths import PATH_KINDS, paper_path, structural_path
+from surrogate._data.ranges import ranges_of
 from surrogate._types import Comm, Floats, PathLike
+
+_FEWEST_IN_TIME = 20  # samples that are solved even if the time is up
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The settings of a data set. With a sample's index, they decide its material and its path."""
+    """The settings of a data set. With a sample's index, they decide its material and its path.
 
-    source: "str | fe2.Material"
+    A path keeps one row in every `stride`.
+    """
+
+    source: "str | fe2.Material | fe2.Family"
     paths: str
     seed: int
     max_strain: float
     size: float | None
     tolerance: float
+    stride: int = 1
 
     def material(self, rng: np.random.Generator) -> tuple["fe2.Material", Floats]:
         """A sample's material and its descriptors."""
+        if isinstance(self.source, fe2.Family):
+            ranges = ranges_of(self.source)
+            values = ranges.draw(rng)
+            return self.source(**ranges.named(values)), values
         if not isinstance(self.source, str):
             return self.source, np.zeros(0)
         descriptors = sample_descriptors(self.source, rng)
@@ -59,23 +74,26 @@ class Recipe:
                 structural_path(rng, material.elastic_stiffness, self.max_strain)
                 if self.paths == "structural"
                 else paper_path(rng, self.paths, len(material.elastic_stiffness))
-            )
+            )[:: self.stride]
             result = fe2.solve_point(material, strain, tolerance=self.tolerance)
         except (fe2.ConvergenceError, fe2.InputError) as error:
             return {"index": index, "failure": str(error)}
-        return {
+        sample = {
             "index": index,
             "descriptors": descriptors.tolist(),
             "elastic_stiffness": material.elastic_stiffness.tolist(),
             "strain": strain.tolist(),
             "stress": result.stress.tolist(),
         }
+        if isinstance(self.source, fe2.Family):
+            sample["member"] = {"description": material.describe(), "traits": vars(material.traits)}
+        return sample
 
     def describe(self) -> dict[str, Any]:
         """The settings as a data set's `about` keeps them."""
         member, _ = self.material(np.random.default_rng(0))
         family = self.source if isinstance(self.source, str) else "fixed"
-        return {
+        about = {
             "family": family,
             "descriptors": list(DESCRIPTORS[family]),
             "material": shared_description(family, member),
@@ -85,6 +103,10 @@ class Recipe:
             "seed": self.seed,
             "tolerance": self.tolerance,
         }
+        if isinstance(self.source, fe2.Family):
+            ranges = ranges_of(self.source)
+            about |= {"family": "own", "descriptors": ranges.names, "ranges": ranges.ends.tolist()}
+        return about | ({"stride": self.stride} if self.stride > 1 else {})
 
 
 @job()
@@ -143,10 +165,23 @@ def generate_dataset(
         raise fe2.InputError(f"tolerance must be from 1e-14 to 0.1, not {tolerance:g}")
     max_strain = require_positive("max_strain", max_strain)
     file = on_root(comm, lambda: require_new(output, overwrite))
-    journal = Journal(file)
     if not isinstance(source, str) and not overwrite:
-        source = as_made(source, on_root(comm, journal.material), f"the unfinished {file}")
+        source = as_made(source, on_root(comm, Journal(file).material), f"the unfinished {file}")
     recipe = Recipe(source, paths, seed, max_strain, size, tolerance)
+    return solve_samples(recipe, file, count, overwrite, progress, comm)
+
+
+def solve_samples(
+    recipe: Recipe,
+    file: Path,
+    count: int,
+    overwrite: bool,
+    progress: bool,
+    comm: Comm,
+    deadline: float = math.inf,
+) -> Dataset:
+    """Collective. There are fewer samples if `time.monotonic` passes the `deadline`."""
+    journal = Journal(file)
     about = on_root(comm, recipe.describe)
     done = on_root(comm, lambda: journal.open(about, overwrite))
     pending = [index for index in range(count) if index not in done]
@@ -156,10 +191,15 @@ def generate_dataset(
                 while (position := journal.claim_next()) < len(pending):
                     report(count - len(pending) + position)
                     journal.append(comm.rank, recipe.solve(pending[position]))
+                    if time.monotonic() > deadline and pending[position] + 1 >= _FEWEST_IN_TIME:
+                        break
             except Exception:
                 with suppress(OSError):
                     journal.claim_next(len(pending))  # leave no work, so that all ranks stop
                 raise
+        if deadline < math.inf:
+            solved = on_root(comm, lambda: set(journal.read()))
+            count = min(count, next(index for index in itertools.count() if index not in solved))
         report(count)
 
     def finish() -> None:
@@ -174,7 +214,7 @@ def generate_dataset(
             f"{len(failures)} of {count} samples failed and are recorded so in {file}; "
             f"sample {index}: {cause}",
             fe2.AccuracyWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return data
 
@@ -187,6 +227,7 @@ def _collect(journal: Journal, count: int, about: dict[str, Any]) -> Dataset:
             f"sample {lost[0]} is missing from the journal: all ranks must see the same folder"
         )
     failures = {}
+    members = []  # of the user's family, for the samples that did not fail
     arrays = {}
     length = np.zeros(count, np.int64)
     for index in range(count):
@@ -194,6 +235,7 @@ def _collect(journal: Journal, count: int, about: dict[str, Any]) -> Dataset:
         if "failure" in sample:
             failures[str(index)] = sample["failure"]
             continue
+        members += [sample["member"]] if "member" in sample else []
         length[index] = len(sample["strain"])
         for name in ("strain", "stress", "descriptors", "elastic_stiffness"):
             if name not in arrays:
@@ -201,4 +243,5 @@ def _collect(journal: Journal, count: int, about: dict[str, Any]) -> Dataset:
             arrays[name][index] = sample[name]
     if not arrays:
         raise fe2.ConvergenceError(f"every sample failed; the first: {failures['0']}")
-    return Dataset(**arrays, length=length, about=about | {"failures": failures})
+    about = about | {"failures": failures} | ({"members": members} if members else {})
+    return Dataset(**arrays, length=length, about=about)

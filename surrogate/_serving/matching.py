@@ -1,12 +1,14 @@
 """Whether a model may stand for a material, and with which descriptors."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fe2 import InputError, Material, plugins
 from surrogate._data.families import layered_descriptors, shared_description
+from surrogate._serving.members import Members
 from surrogate._types import Floats
 
 # As a share of a descriptor's range. Samples never quite reach the bounds that they were drawn in.
@@ -17,19 +19,22 @@ class Match(NamedTuple):
     """`stiffness` is in the model's units, of which the material's are `stress_unit` times."""
 
     descriptors: Floats
-    stiffness: Floats
-    stress_unit: float
-    warnings: list[str]
+    stiffness: Floats | None = None
+    stress_unit: float = 1.0
+    warnings: Sequence[str] = ()
 
 
 def match(about: dict[str, Any], name: str, reference: Material | None) -> Match:
     """What the model `name` needs in order to stand for `reference`; an InputError if it cannot."""
     family = about["family"]
     if reference is None and about["descriptors"]:
+        whole = "a whole" if family == "own" else f"the whole '{family}'"
         raise InputError(
-            f"{name} is a model of the whole '{family}' family, so it needs a material to stand "
+            f"{name} is a model of {whole} family, so it needs a material to stand "
             "for: keep the real material in the case, and use --surrogate"
         )
+    if reference is not None and family == "own":
+        return Match(Members(about, name).learned_values(reference.describe()))
     unit = 1.0
     if reference is not None:
         actual = (

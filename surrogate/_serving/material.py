@@ -38,7 +38,7 @@ class Stepper(ABC):
     def routine(self, stress_unit: float) -> Routine:
         """The network in Fortran, for a UMAT."""
         raise InputError(
-            "this network cannot be exported; an lstm, a return-map network or a reduced cell can"
+            "this network cannot be exported; those of `fe2 fit` and reduced cells can"
         )
 
 
@@ -55,7 +55,7 @@ class SteppedMaterial(Approximation):
         stepper: Stepper,
         identity: dict[str, Any],
         hypothesis: str,
-        reference: Material | None,
+        reference: Material | Callable[[], Material] | None,
         *,
         strain_range: Floats | None = None,
         range_warnings: Sequence[str] = (),

@@ -2,21 +2,25 @@
 
 import pkgutil
 import zlib
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fe2 import InputError, Material, plugins
+from fe2 import Family, InputError, Material, plugins
 from fe2.plugins import Format, require_choice, require_new
-from surrogate._serving.matching import match
+from surrogate._serving.matching import Match, match
 from surrogate._serving.material import SteppedMaterial
+from surrogate._serving.members import Members
 from surrogate._types import Arrays, PathLike
 
 # By name, so that a model imports only the code of its network.
 _STEPPERS = {
     "paper": "surrogate._serving.paper:PaperStepper",
     "lstm": "surrogate._serving.return_map:LSTMStepper",
+    "coupled": "surrogate._serving.coupled:CoupledStepper",
     "return-map": "surrogate._serving.return_map:ReturnMapStepper",
 }
 _FORMAT = Format("fe2-model", 1)
@@ -74,17 +78,72 @@ class Model:
         -------
         Material
         """
-        if reference is not None:
+        if reference is not None and self.about["family"] != "own":
             reference = plugins.as_made(reference, self.about["material"], self.name)
         matched = match(self.about, self.name, reference)
-        checksum = zlib.crc32(b"".join(values.tobytes() for values in self.weights.values()))
+        is_imported = self.about["family"] == "imported"
+        return self._material(matched, None if is_imported else reference, self._checksum())
+
+    def family(self, members: Family) -> Family:
+        """The network in the place of each member of a family, as for an `fe2.Graded`.
+
+        Parameters
+        ----------
+        members : Family
+            The real materials. If its parameters are among those that `fit` has learned, a real
+            member is only built when a run is checked against it.
+
+        Returns
+        -------
+        Family
+        """
+        if (values := self._shared_values(members)) is None:
+            return Family(lambda **named: self.material(members(**named)), members.ranges)
+        learned = Members(self.about, self.name)
+        checksum = self._checksum()
+
+        def real(named: dict[str, float]) -> Material:
+            material = members(**named)
+            learned.values(material.describe(), values | named)  # for its error
+            return material
+
+        def member(**named: float) -> Material:
+            descriptors = np.array(list((values | named).values()))
+            learned.ranges.require(descriptors, self.name)
+            return self._material(Match(descriptors), partial(real, named), checksum)
+
+        return Family(member, members.ranges)
+
+    def _shared_values(self, members: Family) -> dict[str, float] | None:
+        """All learned parameters of one member, if the others differ only in those that they name.
+
+        That is tried at both ends of the ranges.
+        """
+        if self.about["family"] != "own" or members.ranges.keys() - set(self.about["descriptors"]):
+            return None
+        learned = Members(self.about, self.name)
+        low, high = ({name: ends[end] for name, ends in members.ranges.items()} for end in (0, 1))
+        try:
+            values = learned.ranges.named(learned.values(members(**low).describe(), low))
+            last = learned.values(members(**high).describe(), values | high)
+        except InputError:
+            return None  # each member is then matched by its description, or refused
+        learned.ranges.require(last, self.name)
+        return values
+
+    def _checksum(self) -> int:
+        return zlib.crc32(b"".join(values.tobytes() for values in self.weights.values()))
+
+    def _material(
+        self, matched: Match, reference: Material | Callable[[], Material] | None, checksum: int
+    ) -> Material:
         return SteppedMaterial(
             self._stepper_class(
                 self.weights, self.about["options"], matched.descriptors, matched.stiffness
             ),
             identity={"weights": checksum, "descriptors": matched.descriptors.tolist()},
             hypothesis=self.about["material"]["hypothesis"],
-            reference=None if self.about["family"] == "imported" else reference,
+            reference=reference,
             strain_range=np.array(self.about["range"]["strain"]),
             range_warnings=matched.warnings,
             stress_unit=matched.stress_unit,

@@ -1,0 +1,1 @@
+"""The coupled network: its kernels, and its constants. None of it needs PyTorch."""
