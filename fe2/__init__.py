@@ -36,9 +36,11 @@ if TYPE_CHECKING:
     )
     from fe2._meshing.cells import layered_mesh as layered_mesh, void_mesh as void_mesh
     from fe2._meshing.images import image_mesh as image_mesh
+    from fe2._meshing.lattices import lattice_mesh as lattice_mesh
     from fe2._meshing.mesh import Mesh as Mesh
     from fe2._meshing.packings import fibre_mesh as fibre_mesh, particle_mesh as particle_mesh
     from fe2._meshing.reading import read_mesh as read_mesh
+    from fe2._meshing.short_fibres import short_fibre_mesh as short_fibre_mesh
     from fe2._runs.calibrating import calibrate as calibrate
     from fe2._runs.case import (
         PointCase as PointCase,

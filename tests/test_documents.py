@@ -104,6 +104,18 @@ def test_cure_stress_demo(clone):
     assert (clone / "results/cure_stress.png").exists()
 
 
+def test_scan_demo(clone):
+    moduli, part = (numbers(line) for line in demo("scan_to_part", 20).splitlines()[:2])
+    reuss, voigt = 1 / (0.8 / 70e3 + 0.2 / 400e3), 0.8 * 70e3 + 0.2 * 400e3
+    assert reuss < min(moduli) < max(moduli) < voigt and 0 < part[1] <= 1
+    assert (clone / "results/scan_to_part/scan_to_part.png").exists()
+
+
+def test_lattices_demo(clone):
+    gyroid, octet, bcc = (numbers(line)[0] for line in demo("lattices", 40).splitlines()[:3])
+    assert 1 < gyroid < 1.7 and 1 < octet < 1.7 and 2 < bcc < 3
+
+
 def test_own_network_demo(clone):
     assert numbers(demo("own_network"))[0] == pytest.approx(0.3695, rel=1e-3)
 

@@ -108,7 +108,7 @@ def test_voxels_take_their_directions():
     """Two layers, with the fibres along x and along z, which a pull along y strains alike."""
     axes = np.zeros((2, 2, 2, 3))
     axes[:, :, 0, 0] = axes[:, :, 1, 2] = 1
-    mesh = voxel_mesh(np.zeros((2, 2, 2), int), ["fibre"], np.ones(3), axes=axes)
+    mesh = voxel_mesh(np.zeros((2, 2, 2), int), ["fibre"], np.ones(3), cell_data={"axes": axes})
     law = fe2.Orthotropic(**YARN, hypothesis="3d")
     stiffness = fe2.Cell(mesh, {"fibre": law}, boundary="periodic").elastic_stiffness
     # G_xy of layers side by side, and G_yz of layers in series

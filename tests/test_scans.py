@@ -198,8 +198,9 @@ def test_dream3d(tmp_path, version):
         image["CellData/FeatureIds"] = GREY.T[..., None] + 1
         image["CellData/EulerAngles"] = np.zeros((3, 4, 5, 3))
         image["CellFeatureData/Phases"] = np.ones((9, 1))
-    check(file, [1, 2, 3])
-    assert np.array_equal(scan_of(file, array="FeatureIds").values, GREY + 1)
+    with pytest.warns(fe2.AccuracyWarning, match="not used: EulerAngles"):
+        check(file, [1, 2, 3])
+        assert np.array_equal(scan_of(file, array="FeatureIds").values, GREY + 1)
 
 
 def test_a_huge_scan_is_refused_from_its_header_and_read_in_part(tmp_path):

@@ -36,8 +36,9 @@ _VERY_DENSE_PACKING = 0.6
 
 
 def default_boundary(mesh: Mesh) -> str:
-    """A packing is made periodic. Linear conditions would strain the bodies that its faces cut."""
-    return "periodic" if is_packing(mesh) else "linear"
+    """Packings and lattices are periodic. Linear conditions would strain what their faces cut."""
+    kind = (extras_of(mesh).recipe or {}).get("type")
+    return "periodic" if is_packing(mesh) or kind in ("lattice", "short_fibres") else "linear"
 
 
 def with_fibre_axes(mesh: Mesh, phases: dict[str, Material]) -> dict[str, Material]:

@@ -42,9 +42,11 @@ if TYPE_CHECKING:
     from fe2._meshing.basis import relative_thickness
     from fe2._meshing.cells import layered_mesh, void_mesh
     from fe2._meshing.images import image_mesh
+    from fe2._meshing.lattices import lattice_mesh
     from fe2._meshing.mesh import Mesh, extras_of
     from fe2._meshing.packings import fibre_mesh, particle_mesh
     from fe2._meshing.reading import read_mesh
+    from fe2._meshing.short_fibres import short_fibre_mesh
 defer_imports(globals())
 
 # For each `type` of a case file: what builds it, and its keys.
@@ -63,7 +65,10 @@ _MESHES: dict[str, tuple[Any, Any]] = {
     "fibres": (fibre_mesh, schema.FibreKeys),
     "particles": (particle_mesh, schema.PackingKeys),
     "image": (image_mesh, schema.ImageKeys),
+    "lattice": (lattice_mesh, schema.LatticeKeys),
+    "short_fibres": (short_fibre_mesh, schema.ShortFibreKeys),
 }
+_SOLID_MESHES = ("particles", "lattice", "short_fibres")
 _ORIENTATION_KEYS = ("angle", "axes")
 
 
@@ -93,7 +98,7 @@ class Builder:
         """Make the case 3D if this mesh, a file name or a table, is a solid."""
         kind = source.get("type") if isinstance(source, dict) else None
         is_file = isinstance(source, str) or kind == "image"
-        if kind == "particles" or (is_file and self._read_or_mesh(source, key).dimension == 3):
+        if kind in _SOLID_MESHES or (is_file and self._read_or_mesh(source, key).dimension == 3):
             if self.hypothesis not in (None, "3d"):
                 raise InputError(
                     f"{key}: this is a solid mesh, but the case is in {self.hypothesis}"
@@ -241,7 +246,8 @@ class Builder:
             keys = parse(allowed, keys, f"{key}.").model_dump()
             if kind == "image":
                 keys["file"] = self._file(keys["file"])
-            elif kind != "particles":
+                keys["data_names"] = self._data_names
+            elif kind not in _SOLID_MESHES:
                 keys["dimension"] = 3 if self.hypothesis == "3d" else 2
             task = partial(create, **keys)
         name = repr((source, task.keywords.get("dimension")))  # a ply's may differ from the case's

@@ -121,6 +121,21 @@ class ImageKeys(_Keys):
     dtype: str | None = None
 
 
+class LatticeKeys(_Keys):
+    shape: str
+    fraction: float
+    voxels: int = 64
+
+
+class ShortFibreKeys(_Keys):
+    fraction: float
+    aspect: float
+    orientation: list[float] = [1 / 3, 1 / 3, 1 / 3]
+    voxels: int | None = None
+    count: int | None = None
+    seed: int = 0
+
+
 class VoidKeys(_Keys):
     void_fraction: float = 0.15
     size: float | None = None

@@ -1,10 +1,11 @@
 """A cell from a segmented picture or scan: one linear element for each pixel."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
+from fe2._materials.local_axes import AXES_DATA
 from fe2._meshing.image_files.loading import load_scan
 from fe2._meshing.image_files.scan import Scan, require_segmented, value_name
 from fe2._meshing.mesh import Mesh
@@ -36,6 +37,7 @@ def image_mesh(
     axis_order: str | None = None,
     shape: Sequence[int] | None = None,
     dtype: str | None = None,
+    data_names: Collection[str] = (),
 ) -> Mesh:
     """From a picture or a scan: PNG, TIFF, NumPy, `.vti`, HDF5, DREAM.3D, NRRD, MetaImage or raw.
 
@@ -67,6 +69,8 @@ def image_mesh(
         Of a raw file: the voxels along x, y and z.
     dtype
         Of a raw file, as in `"uint16"`, or `">uint16"` for big-endian. Default: `"uint8"`.
+    data_names
+        The file's further arrays to keep as cell data, beside one that is called `axes`.
 
     Returns
     -------
@@ -74,10 +78,10 @@ def image_mesh(
         One linear quadrilateral or brick for each pixel of the solid.
     """
     path = require_file(file)
+    names = {AXES_DATA, *([data_names] if isinstance(data_names, str) else data_names)}
+    keys = {"array": array, "axis_order": axis_order, "shape": shape, "dtype": dtype}
     with blaming(path), naming_warnings(path):
-        scan = load_scan(
-            path, threshold, crop, bin, array=array, axis_order=axis_order, shape=shape, dtype=dtype
-        )
+        scan = load_scan(path, threshold, crop, bin, names, **keys)
         named = _named_values(scan)
         for name in map(str, void):
             if scan.aliases.get(name, name) not in named:
@@ -89,7 +93,14 @@ def image_mesh(
                 labels[scan.values == value] = index
         sides = _voxel_sides(scan, spacing) * scan.bin[: labels.ndim]
         reached = {"threshold": list(scan.thresholds)} if scan.thresholds else {}
-        return voxel_mesh(labels, list(named), sides, aliases=scan.aliases, reached=reached)
+        return voxel_mesh(
+            labels,
+            list(named),
+            sides,
+            cell_data=scan.cell_data,
+            aliases=scan.aliases,
+            reached=reached,
+        )
 
 
 def _named_values(scan: Scan) -> dict[str, Any]:

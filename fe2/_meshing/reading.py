@@ -59,7 +59,7 @@ def read_mesh(path: PathLike, *, data_names: Collection[str] = ()) -> Mesh:
         With the file's regions, edges, node sets and cell data.
     """
     if Path(path).suffix.lower() in IMAGE_ENDINGS:
-        return image_mesh(path)
+        return image_mesh(path, data_names=data_names)
     file = require_file(path, MOST_MESH_BYTES)
     names = {AXES_DATA, *([data_names] if isinstance(data_names, str) else data_names)}
     with blaming(file), naming_warnings(file):

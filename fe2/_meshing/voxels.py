@@ -1,6 +1,6 @@
 """A cell's geometry as a grid of voxels, whose nodes and elements are listed only if asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,7 @@ class VoxelGrid:
     labels: Labels  # each voxel's place in `names`, or VOID
     names: tuple[str, ...]  # of the regions, none of which is empty
     spacing: Floats  # a voxel's sides
-    # Each voxel's material axes: [..., 3] is axis 1, and [..., 2, 3] are axes 1 and 2.
-    axes: NDArray[np.floating] | None = None
+    cell_data: dict[str, NDArray[Any]] = field(default_factory=dict)  # any components come last
 
     @property
     def solid(self) -> Mask:
@@ -107,9 +106,7 @@ def cell_data_of(mesh: Mesh) -> dict[str, Floats]:
 
 
 def _cell_data(grid: VoxelGrid) -> dict[str, Any]:
-    if grid.axes is None:
-        return {}
-    return {"axes": grid.axes.reshape(*grid.labels.shape, -1)[grid.solid]}
+    return {name: values[grid.solid] for name, values in grid.cell_data.items()}
 
 
 def voxel_mesh(
@@ -117,7 +114,7 @@ def voxel_mesh(
     names: list[str],
     spacing: Floats,
     *,
-    axes: NDArray[np.floating] | None = None,
+    cell_data: dict[str, NDArray[Any]] | None = None,
     aliases: dict[str, str] | None = None,
     recipe: dict[str, Any] | None = None,
     reached: dict[str, Any] | None = None,
@@ -140,7 +137,7 @@ def voxel_mesh(
             if index != len(kept):
                 labels[members] = len(kept)
             kept.append(name)
-    grid = VoxelGrid(labels, tuple(kept), np.asarray(spacing, float), axes)
+    grid = VoxelGrid(labels, tuple(kept), np.asarray(spacing, float), cell_data or {})
     aliases = {alias: name for alias, name in (aliases or {}).items() if name in kept}
     extras = Extras(
         aliases={"regions": aliases},

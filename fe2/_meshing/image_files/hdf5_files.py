@@ -1,7 +1,7 @@
 """An array in an HDF5 file, and the image geometries of DREAM.3D."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from fe2._meshing.image_files.placement import placed_scan
-from fe2._meshing.image_files.scan import Pixels, Scan, choose_array
-from fe2._meshing.image_files.window import Box, Stored, Window, stated_axes
+from fe2._meshing.image_files.scan import Pixels, Scan
+from fe2._meshing.image_files.voxel_data import choose_image, require_on_grid, with_cell_data
+from fe2._meshing.image_files.window import Box, Layers, Stored, Window, stated_axes
 from fe2._runtime.errors import InputError, warn
 
 # Layers are read a chunk deep, so that each chunk is unpacked once, but within this memory.
@@ -36,22 +37,36 @@ def read_hdf5(
         if array is None and in_geometries:
             phases = {name: data for name, data in images.items() if name.endswith("/Phases")}
             images = {k: v for k, v in phases.items() if k in in_geometries} or in_geometries
-        dataset = images[choose_array(images, _full_name(images, array))]
-        if dataset.is_virtual:  # a missing source would be read as zeros
-            raise InputError(f"{dataset.name} is a virtual data set; give the file with its values")
-
+        dataset = images[choose_image(images, _full_name(images, array), window)]
         shape = _shape(dataset)
-        layers = partial(_layers, dataset)
-        if sides := _dream3d_sides(dataset):
-            if axis_order is not None:
-                raise InputError("axis_order: a DREAM.3D file states its axes itself")
-            return placed_scan(window, shape, layers, np.diag(sides))
-        axes = _axes(dataset, axis_order)
-        sides, doubt = _sides(dataset, axes)
-        steps = np.eye(len(axes))[["xyz".index(axis) for axis in axes[::-1]]] * sides
-        if axes[0] != "z" and len(axes) == 3:  # one layer across x or y is no plane picture
-            return Scan(window.read(Stored(shape, axes, layers)), False, sides, doubt)
-        return placed_scan(window, shape, layers, steps, doubt)
+        place = _placing(dataset, window, axis_order)
+        others = {
+            name: item
+            for name, item in dataset.parent.items()
+            if isinstance(item, h5py.Dataset) and item != dataset and item.ndim >= len(shape)
+        }
+
+        def read(name: str) -> Pixels:
+            require_on_grid(name, others[name].shape, shape)
+            return place(partial(_layers, others[name], ...)).values
+
+        component = 0 if dataset.ndim > len(shape) else ...
+        return with_cell_data(place(partial(_layers, dataset, component)), window, others, read)
+
+
+def _placing(dataset: Any, window: Window, axis_order: str | None) -> Callable[[Layers], Scan]:
+    """What reads any array that lies on this one's grid."""
+    shape = _shape(dataset)
+    if sides := _dream3d_sides(dataset):
+        if axis_order is not None:
+            raise InputError("axis_order: a DREAM.3D file states its axes itself")
+        return partial(placed_scan, window, shape, steps=np.diag(sides))
+    axes = _axes(dataset, axis_order)
+    sides, doubt = _sides(dataset, axes)
+    steps = np.eye(len(axes))[["xyz".index(axis) for axis in axes[::-1]]] * sides
+    if axes[0] != "z" and len(axes) == 3:  # one layer across x or y is no plane picture
+        return lambda layers: Scan(window.read(Stored(shape, axes, layers)), False, sides, doubt)
+    return partial(placed_scan, window, shape, steps=steps, spacing_doubt=doubt)
 
 
 def _shape(dataset: Any) -> tuple[int, ...]:
@@ -71,14 +86,15 @@ def _full_name(images: dict[str, Any], array: str | None) -> str | None:
     return alike[0] if name not in images and len(alike) == 1 else name
 
 
-def _layers(dataset: Any, box: Box) -> Iterator[Pixels]:
+def _layers(dataset: Any, component: Any, box: Box) -> Iterator[Pixels]:
+    if dataset.is_virtual:  # a missing source would be read as zeros
+        raise InputError(f"{dataset.name} is a virtual data set; give the file with its values")
     layer_bytes = dataset.dtype.itemsize * np.prod([span.stop - span.start for span in box[1:]])
     depth = int(np.clip(_MOST_BATCH_BYTES // layer_bytes, 1, (dataset.chunks or [1])[0]))
-    component = (0,) * (dataset.ndim - len(box))
     start = box[0].start
     while start < box[0].stop:
         stop = min((start // depth + 1) * depth, box[0].stop)
-        yield from dataset[slice(start, stop), *box[1:], *component]
+        yield from dataset[slice(start, stop), *box[1:], component]
         start = stop
 
 

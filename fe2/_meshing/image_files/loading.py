@@ -1,6 +1,6 @@
 """From an image file of any kind to a scan that is cropped, binned and segmented."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -42,11 +42,12 @@ def load_scan(
     threshold: Threshold | None,
     crop: Sequence[Sequence[int]] | None,
     bin: int | Sequence[int],
+    data_names: Collection[str] = (),
     **keys: Any,
 ) -> Scan:
     """The `keys` are those that only some formats take; they are None if not given."""
     thresholds = None if threshold is None else checked_thresholds(threshold)
-    window = Window(crop, bin, averages=thresholds is not None)
+    window = Window(crop, bin, averages=thresholds is not None, data_names=data_names)
     scan = _read(path, window, keys)
     scan = replace(scan, bin=window.factors(scan.values.ndim))
     if thresholds is None:

@@ -35,9 +35,11 @@ def placed_scan(
     if not (np.isfinite(sides) & (sides > 0)).all():
         doubt = "its spacing is incomplete, so the voxels are taken as cubes"
         return placed_scan(window, shape, layers, np.eye(len(shape)), doubt)
-    axes, mirrored = _nearest_axes(vectors / sides[:, None])
+    nearest = _nearest_axes(vectors / sides[:, None])
+    axes, mirrored = nearest or ("xyz"[: len(shape)], "")
     values = window.read(Stored(shape, axes[::-1], layers, mirrored))
-    return Scan(values, spacing=sides[np.argsort(list(axes))].tolist(), spacing_doubt=spacing_doubt)
+    spacing = sides[np.argsort(list(axes))].tolist()
+    return Scan(values, spacing=spacing, spacing_doubt=spacing_doubt, is_oblique=not nearest)
 
 
 def _of_first_slice(layers: Layers) -> Layers:
@@ -48,15 +50,15 @@ def _of_first_slice(layers: Layers) -> Layers:
     return rows
 
 
-def _nearest_axes(directions: Pixels) -> tuple[str, str]:
-    """The name of each direction, and the names of those that point backwards."""
+def _nearest_axes(directions: Pixels) -> tuple[str, str] | None:
+    """The name of each direction, and the names of those that point backwards. None if oblique."""
     count = len(directions)
     if np.abs(directions @ directions.T - np.eye(count)).max() > _ROUNDED:
         raise InputError("its grid is skewed; resample it onto axes at right angles")
     nearest = np.abs(directions).argmax(axis=1)
     if nearest.max() >= count or (np.abs(directions) > _ROUNDED).sum() > count:
         warn("its grid is turned in space. The cell's x, y and z are the grid's own axes.")
-        return "xyz"[:count], ""
+        return None
     axes = "".join("xyz"[index] for index in nearest)
     backwards = directions[np.arange(count), nearest] < 0
     return axes, "".join(np.array(list(axes))[backwards])

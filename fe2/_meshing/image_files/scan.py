@@ -35,6 +35,10 @@ class Scan:
     """How many of the file's voxels make one of the `values`, along x, y and z."""
     thresholds: Sequence[float] = ()
     """The grey values at which it was segmented."""
+    is_oblique: bool = False
+    """Whether the grid's axes, which the cell takes, are not those of the file's space."""
+    cell_data: dict[str, Pixels] = field(default_factory=dict)
+    """Further arrays, indexed as the `values` and then by any components."""
 
 
 def require_segmented(listed: Pixels) -> None:

@@ -7,7 +7,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from fe2._meshing.image_files.placement import placed_scan
-from fe2._meshing.image_files.scan import Pixels, Scan, choose_array
+from fe2._meshing.image_files.scan import Pixels, Scan
+from fe2._meshing.image_files.voxel_data import choose_image, with_cell_data
 from fe2._meshing.image_files.window import Window
 from fe2._meshing.readers.vtk_xml import XmlFile
 from fe2._runtime.errors import InputError
@@ -21,38 +22,51 @@ def read_vti(path: Path, window: Window, array: str | None = None) -> Scan:
     file = XmlFile(path, "")
     if (grid := file.root.find("ImageData")) is None:
         raise InputError(f"it holds {file.root.get('type', file.root.tag)}, and no image data")
-    pieces = grid.findall("Piece")
-    name = choose_array(_scalars(pieces[0]), array)
-    on_points = _scalars(pieces[0])[name][0] == "PointData"
+    arrays = _arrays(grid.findall("Piece")[0])
+    scalars = [name for name, (_, element) in arrays.items() if _components(element) == 1]
+    image = choose_image(scalars, array, window)
+    place = arrays.pop(image)[0]
+    sides = np.array(grid.get("Spacing", "1 1 1").split(), float)
+    columns = np.array(grid.get("Direction", "1 0 0 0 1 0 0 0 1").split(), float).reshape(3, 3)
+
+    def read(name: str) -> Scan:
+        values = _values(file, grid, name, place, window)
+        return placed_scan(window, values.shape[:3], values.__getitem__, (columns * sides).T)
+
+    return with_cell_data(read(image), window, arrays, lambda name: read(name).values)
+
+
+def _values(file: XmlFile, grid: Element, name: str, place: str, window: Window) -> Pixels:
+    """[z, y, x], and then any components. The array must be in this `place`, as the image is."""
+    on_points = place == "PointData"
     origin, counts = _extent(grid.attrib["WholeExtent"], on_points)
     window.require_decodable(_without_flat_z(counts), bytes_each=1)
-
     values = np.empty(0)
     filled = np.zeros(counts[::-1], bool)
-    for piece in pieces:
+    for piece in grid.iterfind("Piece"):
         start, size = _extent(piece.attrib["Extent"], on_points)
         if not size.all():
             continue
-        element = _scalars(piece)[name][1]
+        its_place, element = _arrays(piece)[name]
+        if its_place != place:
+            raise InputError(f"'{name}' is {its_place}, but the image is {place}; save both alike")
         content = file.values(element)
+        needed = size.prod() * _components(element)
         if element.get("type") == "Bit":  # the last byte is padded
-            content = content[: size.prod()]
-        if content.size != size.prod():
+            content = content[:needed]
+        if content.size != needed:
             raise InputError(
                 f"truncated or damaged: '{name}' has {content.size:,} values, where its extent "
-                f"needs {size.prod():,}"
+                f"needs {needed:,}"
             )
         if not values.size:
-            values = np.empty(filled.shape, content.dtype)
+            values = np.empty((*filled.shape, _components(element)), content.dtype)
         box = tuple(map(slice, start - origin, start - origin + size))[::-1]
-        values[box] = content.reshape(size[::-1])
+        values[box] = content.reshape(*size[::-1], -1)
         filled[box] = True
     if not filled.all():
         raise InputError("its pieces do not fill its extent; save the whole image in one file")
-
-    sides = np.array(grid.get("Spacing", "1 1 1").split(), float)
-    columns = np.array(grid.get("Direction", "1 0 0 0 1 0 0 0 1").split(), float).reshape(3, 3)
-    return placed_scan(window, values.shape, values.__getitem__, (columns * sides).T)
+    return values[..., 0] if values.shape[-1] == 1 else values
 
 
 def _require_small_header(path: Path, window: Window) -> None:
@@ -78,13 +92,15 @@ def _extent(text: str, on_points: bool) -> tuple[Pixels, Pixels]:
     return first, np.where(last < first, 0, counts)
 
 
-def _scalars(piece: Element) -> dict[str, tuple[str, Element]]:
-    """The arrays with one number a voxel, and where they lie. Of two namesakes, the cells' one."""
+def _arrays(piece: Element) -> dict[str, tuple[str, Element]]:
+    """Those of numbers, and where they lie. Of two namesakes, the cells' one."""
     return {
         element.get("Name", ""): (place, element)
         for place in ("PointData", "CellData")
         for element in piece.iterfind(f"{place}/*[@type]")
-        if int(element.get("NumberOfComponents") or 1) == 1
-        and element.get("type") != "String"
-        and element.get("Name") not in _MASKS
+        if element.get("type") != "String" and element.get("Name") not in _MASKS
     }
+
+
+def _components(array: Element) -> int:
+    return int(array.get("NumberOfComponents") or 1)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import batched
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ class Stored(NamedTuple):
     """A file's voxels, not yet read."""
 
     shape: Sequence[int]
-    """In the file's order, with the slowest axis first."""
+    """In the file's order, with the slowest axis first. Any components follow, and are not here."""
     axes: str
     """Their names in the cell, as in "zyx"."""
     layers: Layers
@@ -35,11 +35,14 @@ class Stored(NamedTuple):
     def in_cell_axes(self, values: Pixels) -> Pixels:
         """A view that is indexed [x, y(, z)]."""
         backwards = [index for index, axis in enumerate(self.axes) if axis in self.mirrored]
-        return np.flip(values, tuple(backwards)).transpose(np.argsort(list(self.axes)))
+        components = range(len(self.axes), values.ndim)
+        return np.flip(values, tuple(backwards)).transpose(
+            *np.argsort(list(self.axes)), *components
+        )
 
 
 def in_memory(values: Pixels, axes: str, mirrored: str = "") -> Stored:
-    return Stored(values.shape, axes, values.__getitem__, mirrored)
+    return Stored(values.shape[: len(axes)], axes, values.__getitem__, mirrored)
 
 
 def stated_axes(axis_order: str | None, default: str) -> str:
@@ -61,6 +64,8 @@ class Window(NamedTuple):
     bin: int | Sequence[int] = 1
     averages: bool = False
     """Whether the values are grey levels. Otherwise a bin takes its commonest value."""
+    data_names: Collection[str] = ()
+    """Of the further arrays to keep, if the file has them."""
 
     def factors(self, dimension: int) -> list[int]:
         """The bin's sides."""
@@ -110,7 +115,8 @@ class Window(NamedTuple):
             if max(factors) > 1:
                 slab = _mean(slab, factors) if self.averages else _commonest(slab, factors, counts)
             if index == 0:
-                values = np.empty(shape, slab.dtype.newbyteorder("="))
+                components = slab.shape[len(shape) :]
+                values = np.empty([*shape, *components], slab.dtype.newbyteorder("="))
             stored.in_cell_axes(values[index : index + 1])[...] = slab
         _warn_of_changed_fractions(counts, values)
         return stored.in_cell_axes(values)

@@ -18,7 +18,7 @@ REGION_ARRAYS = (
     *("phase", "phases", "subdomains", "cellentityids", "medit:ref", "name_to_read"),
 )
 # Cell data that another solver would take as part of the model.
-_MODEL_DATA = re.compile(r"(?i)orient|euler|rodrigues|quaternion|fib(re|er)|direction|thickness")
+MODEL_DATA = re.compile(r"(?i)orient|euler|rodrigues|quaternion|fib(re|er)|direction|thickness")
 _MOST_REGIONS = 10_000  # an array with more values numbers the cells
 _HIDDEN_CELL = 32  # the bit of vtkGhostType for a cell that is blanked out
 
@@ -155,7 +155,7 @@ def _warn_of_unused_cell_data(arrays: Mapping[str, CellArray], used: list[str]) 
         if name in used or any(np.array_equal(values, arrays[other].values) for other in used):
             continue
         could_be_regions = not used or name.lower() in REGION_ARRAYS
-        if _MODEL_DATA.search(name) or (could_be_regions and (values != values[0]).any()):
+        if MODEL_DATA.search(name) or (could_be_regions and (values != values[0]).any()):
             unused.append(name)
     if unused:
         regions = f"The regions come from {', '.join(used)}."
