@@ -3,7 +3,8 @@
     micromamba create -p fans -c conda-forge fans
     python benchmarks/against_fans.py fans/bin [stiffness | plastic] [VOXELS]
 
-Each code gets the loosest tolerance that meets the error, and is timed as a whole process.
+Each code is timed as a whole process, at the loosest tolerance that meets the error. fe2's
+stiffness has no tolerance: it aims at 1e-7, and FANS only has to come within 1e-6 of it.
 """
 
 import common  # noqa: F401
@@ -130,7 +131,7 @@ def compare(job: str, voxels: int, contrast: float, folder: Path) -> None:
     start = 1.0
     for size in (PILOT, voxels):
         write_image(folder, size)
-        exact, _ = run_fe2(job, folder, contrast, 1e-8)
+        exact, _ = run_fe2(job, folder, contrast, 1e-7)
         tolerance, error, seconds = loosest(by(run_fans), exact, ERROR[job], start)
         start = tolerance * 10**0.5
     our_tolerance, our_error, our_seconds = loosest(by(run_fe2), exact, ERROR[job], 1e-2)

@@ -10,13 +10,13 @@ from typing import Any
 import tomlkit
 
 from fe2._files.building import find_file
+from fe2._files.parameters import FILE_KEYS
 from fe2._files.schema import toml_text
 from fe2._runtime.progress import printable
 
 # Its first words are the mark by which fe2 knows the file.
 _TITLE = "# Calibrated by fe2. The deviations are in calibration.json.\n"
 _EARLIER_TITLE = re.compile(r"\A# Calibrated by fe2\..*\n(#! .*\n)*")
-_FILE_KEYS = ("file", "mesh", "model", "type", "yield_curve")
 
 
 def calibrated_case(
@@ -26,6 +26,9 @@ def calibrated_case(
     document = tomlkit.parse(_EARLIER_TITLE.sub("", toml_text(case)))
     parameters: Any = document["parameters"]
     for name, value in values.items():
+        entry = parameters[name]
+        if isinstance(entry.get("value") if isinstance(entry, Mapping) else entry, str):
+            continue  # the part stays graded, whatever value the specimens had
         if not isinstance(parameters[name], Mapping):
             parameters[name] = value
         elif isinstance(parameters[name], tomlkit.items.InlineTable):
@@ -50,7 +53,7 @@ def _move_file_names(entry: Any, source: Path, target: Path) -> None:
             _move_file_names(item, source, target)
     elif isinstance(entry, MutableMapping):
         for key, value in list(entry.items()):
-            if key in _FILE_KEYS and isinstance(value, str):
+            if key in FILE_KEYS and isinstance(value, str):
                 if (moved := _moved(key, str(value), source, target)) != value:
                     entry[key] = moved
             else:

@@ -84,9 +84,7 @@ def read_curve(
     if len(set(positions.values())) < len(positions):
         raise InputError("one column is given for two quantities")
     named = {name: headings[i] for name, i in positions.items() if i < len(headings)}
-    factors = [
-        scales.get(name) or _scale(name, named.get(name, ""), component) for name in positions
-    ]
+    factors = [_scale(name, named.get(name, ""), component, scales.get(name)) for name in positions]
     rows = _complete(without_footer(rows), list(positions.values()), width)
     cells = [(row.line, row.cells[i]) for row in rows for i in positions.values()]
     columns = dict(zip(positions, parse_numbers(cells, factors).T, strict=True))
@@ -245,10 +243,15 @@ def _component_of(heading: str) -> str | None:
     return "normal" if _NORMAL_WORDS.search(name) else None
 
 
-def _scale(name: str, heading: str, component: str) -> float:
-    """What turns a column's numbers into plain strains, with engineering shear."""
+def _scale(name: str, heading: str, component: str, given: float | None) -> float:
+    """What turns a column's numbers into the case's units, with engineering shear."""
     if name != "strain":
-        return 1.0
+        return given or 1.0
+    is_tensor_shear = component[0] != component[1] and meaning(heading) == f"eps_{component}"
+    return (given or _unit_of_strain(heading)) * (SHEARS["tensor"] if is_tensor_shear else 1)
+
+
+def _unit_of_strain(heading: str) -> float:
     unit = unit_in(heading)
     try:
         scale = strain_scale(f"[{_UNIT_SPELLINGS.get(unit, unit)}]")
@@ -257,10 +260,7 @@ def _scale(name: str, heading: str, component: str) -> float:
             f"'{heading}' has no unit of strain. Give the test a `strain_scale`, which turns its "
             "numbers into plain strains"
         ) from None
-    if "micro" in bare_name(heading) and not unit:
-        scale = 1e-6
-    is_tensor_shear = component[0] != component[1] and meaning(heading) == f"eps_{component}"
-    return scale * SHEARS["tensor"] if is_tensor_shear else scale
+    return 1e-6 if "micro" in bare_name(heading) and not unit else scale
 
 
 def _complete(rows: list[Row], positions: Sequence[int], width: int) -> list[Row]:

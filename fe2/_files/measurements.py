@@ -105,7 +105,9 @@ class PreparedTest:
             raise InputError(f"a test needs at least {_FEWEST_ROWS} rows, and some stress")
         test = replace(test, timeline=self._timeline(columns, material))
         if not test.is_isothermal:  # then neither signs nor shapes tell anything
-            return test
+            if self._keys.compression is not None:
+                raise InputError("with a temperature that varies, give signs, not `compression`")
+            return self._true(test)
         if not test.strain.any():
             raise InputError("the strain is zero in all rows")
         return self._true(self._signed(test))

@@ -13,7 +13,7 @@ from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import InputError, blaming, require_number, suggest, warn
 
 _REFERENCE = re.compile(r"\$(\w+)")
-_FILE_KEYS = ("type", "file", "mesh", "model", "yield_curve")  # a $ may be part of their text
+FILE_KEYS = ("type", "file", "mesh", "model", "yield_curve")  # a $ may be part of their text
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def names_in(entry: Any, key: str = "") -> set[str]:
         return set()
     if _REFERENCE.fullmatch(entry):
         return {entry[1:]}
-    if key in _FILE_KEYS:
+    if key in FILE_KEYS:
         return set()
     raise InputError(f'"{entry}": a parameter stands alone for a number, with no arithmetic')
 

@@ -106,7 +106,8 @@ def _sheet(shape: str, centres: Floats, fraction: float) -> tuple[Mask, float]:
     function, area = _SHEETS[shape]
     angles = 2 * np.pi * centres
     height = np.abs(function(*np.ix_(angles, angles, angles))).round(_DIGITS)
-    return _lowest(height, fraction), fraction / area
+    solid = _lowest(height, fraction)
+    return solid, float(solid.mean()) / area
 
 
 def _struts(joints: Floats, centres: Floats, fraction: float) -> tuple[Mask, float]:

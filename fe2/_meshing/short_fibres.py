@@ -111,8 +111,8 @@ def short_fibre_mesh(
 def _jammed(fraction: float, aspect: float, orientation: Floats, cause: str) -> InputError:
     return InputError(
         f"straight fibres of aspect {aspect:g} and orientation {orientation.round(3).tolist()} "
-        f"cannot be packed to a fraction of {fraction:g}: {cause}. Lower `fraction` or `aspect`, "
-        "or align them more."
+        f"cannot be packed to a fraction of {fraction:g}: {cause}. Lower `fraction`, bring "
+        "`aspect` nearer to 3, or align them more."
     )
 
 
@@ -144,7 +144,9 @@ def _checked_voxels(voxels: int | None, diameter: float) -> int:
         voxels = min(16 * math.ceil(_USUAL_WIDTH / diameter / 16), LONGEST_SIDE[3])
     voxels = require_count("voxels", voxels, LONGEST_SIDE[3], least=4)
     size = f"the fibres are {diameter * voxels:.2g} voxels thick"
-    remedy = f"Set voxels = {math.ceil(_THINNEST / diameter)} or more, or lower `aspect`."
+    remedy = "Lower `aspect`."
+    if (enough := math.ceil(_THINNEST / diameter)) <= LONGEST_SIDE[3]:
+        remedy = f"Set voxels = {enough} or more, or lower `aspect`."
     if diameter * voxels < 1:
         raise InputError(f"{size}, and fall apart. {remedy}")
     if diameter * voxels < _THINNEST:

@@ -1,7 +1,8 @@
 """`calibrate`: the missing values of a case or a family, from test curves; and its outputs."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import repeat
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -171,18 +172,27 @@ def _require_task(family: Family, tests: Tests | None) -> None:
 
 
 def _members(family: Family, comm: Comm) -> list[Material]:
-    """From the middle of the ranges and from near their ends, as far as they can be built."""
+    """From the middle of the ranges and from near their corners, as far as they can be built."""
     members: list[Material] = []
     failures = []
+
+    def add(shares: Iterable[float]) -> None:
+        ranges = zip(family.ranges.items(), shares, strict=False)
+        try:
+            members.append(
+                family(**{name: a + share * (b - a) for (name, (a, b)), share in ranges})
+            )
+        except (InputError, ConvergenceError) as error:
+            failures.append(error)
+
+    low, high = 1e-6, 1 - 1e-6
     with together(comm), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        for share in (0.5, 1e-6, 1 - 1e-6, 0.25, 0.75):
-            values = {name: a + share * (b - a) for name, (a, b) in family.ranges.items()}
-            try:
-                members.append(family(**values))
-            except (InputError, ConvergenceError) as error:
-                failures.append(error)
-            if len(members) == 3:
-                break
+        for share in (0.5, low, high, 0.25, 0.75):
+            if len(members) < 3:
+                add(repeat(share))
+        # One parameter may stiffen the material where the others soften it.
+        for is_high in np.eye(len(family.ranges)) if len(family.ranges) > 1 else ():
+            add(np.where(is_high, high, low).tolist())
         if not members:
             raise failures[0]
     return members

@@ -42,7 +42,8 @@ def uniform_response(stiffness: Floats, averaged: bool, is_elastic: bool = True)
 def varying_response(voxels: Voxels, matrices: Floats, choice: Indices, averaged: bool) -> Response:
     """Each voxel has the one of the `matrices` that `choice` names."""
     kind, entries = matrix_kind(matrices.shape[1], is_symmetric(matrices, 1e-9))
-    return kind(by_lane(voxels, matrices, choice, entries, np.float32), float(averaged))
+    precision = precision_for(contrast_of([matrices[choice[0]]]))  # the others are only turned
+    return kind(by_lane(voxels, matrices, choice, entries, precision), float(averaged))
 
 
 def by_lane(

@@ -132,8 +132,11 @@ class Solver:
         """Iterate until the residual's norm has fallen by `reduction`. That overwrites a `load` of
         the working precision.
 
-        `is_accurate` may end it sooner, and then alone counts as convergence. It is told how far
-        x K x has risen, and by about how much it still could.
+        Single precision stops at `MOST_REDUCTION`; the caller then starts again from there.
+
+        With `is_accurate`, conjugate gradients have only converged once that says so. It is told
+        how far x K x has risen, and by about how much it still could. The slower method, for a
+        stiffness that is not symmetric and positive, goes by the residual alone.
         """
         norm = math.sqrt(self.dot(load, load))
         if not norm:

@@ -40,6 +40,7 @@ _MOST_HELD_OUT_SOLIDS = 12  # the real cell solves these: more give a surer erro
 _REDUCED_ACCURACY = 0.005  # a tighter one gives truer training data, and takes longer
 _TOLERANCE = 1e-4  # of the cells' Newton iterations
 _STRIDE = 2  # a path keeps every second row for the coupled network, which needs no more
+_HARDENING_LAWS = ("paraboloid", "drucker_prager", "hill")  # which need not be declared stable
 _SAMPLES_SHARE = 0.65  # of a time budget
 
 
@@ -185,7 +186,7 @@ def _why_unrepresentable(material: "fe2.Material", network: str) -> str | None:
     description, traits = material.describe(), material.traits
     law = description.get("type")
     if network == "coupled":
-        if traits.rate_free:
+        if traits.rate_free and (traits.stable or law in _HARDENING_LAWS):
             return None
         return f"the network only hardens, alike at any rate, so it may not represent the law {law}"
     if any(description.get("backstress_gamma", ())):
@@ -209,10 +210,8 @@ def _samples(
         with suppress(fe2.InputError):
             data = load_dataset(file)
             is_enough = len(data) == count or (len(data) < count and deadline < math.inf)
-            if (
-                is_enough
-                and json.loads(json.dumps(recipe.describe())).items() <= data.about.items()
-            ):
+            settings = {"stride": 1} | json.loads(json.dumps(recipe.describe()))
+            if is_enough and settings.items() <= ({"stride": 1} | data.about).items():
                 return data
         file.unlink()
         return None

@@ -43,26 +43,35 @@ def _material_of(
     if region is not None:
         require_choice("region", region, material)
         return _in_own_axes(material[region])
-    inner = map(_in_own_axes, material.values())
-    cells = [candidate for candidate in inner if isinstance(candidate, fe2.Cell)]
+    cells = [_in_own_axes(each) for each in material.values() if isinstance(_first(each), fe2.Cell)]
     if not cells or any(cell.describe() != cells[0].describe() for cell in cells):
         raise fe2.InputError(f"choose the material to fit with --region: {', '.join(material)}")
     return cells[0]
 
 
+def _least_values(material: "fe2.Graded") -> dict[str, float]:
+    return {name: float(np.nanmin(np.asarray(each))) for name, each in material.values.items()}
+
+
+def _first(material: "fe2.Material | fe2.Graded") -> "fe2.Material":
+    """In its own axes. Of a graded one, the member with the least values."""
+    if isinstance(material, fe2.Graded):
+        material = material.family(**_least_values(material))
+    return unturned(material)[0]
+
+
 def _in_own_axes(material: "fe2.Material | fe2.Graded") -> "fe2.Material":
     """A graded one will do if its elements only turn it."""
+    first = _first(material)
     if isinstance(material, fe2.Material):
-        return unturned(material)[0]
-    arrays = {name: np.asarray(values) for name, values in material.values.items()}
-    least = {name: float(np.nanmin(values)) for name, values in arrays.items()}
-    first = unturned(material.family(**least))[0]
-    for name, values in arrays.items():
-        other = material.family(**least | {name: float(np.nanmax(values))})
+        return first
+    for name, values in material.values.items():
+        largest = float(np.nanmax(np.asarray(values)))
+        other = material.family(**_least_values(material) | {name: largest})
         if unturned(other)[0].describe() != first.describe():
             raise fe2.InputError(
-                f"{name} differs from element to element, so `fit` must learn its range: give it "
-                "the case's file, or an fe2.Family"
+                f"{name} differs from element to element, so `fit` must learn its range. Give it "
+                "the file of a case in which that has a `range`, or an fe2.Family"
             )
     return first
 

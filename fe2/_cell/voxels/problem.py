@@ -13,7 +13,7 @@ from fe2._cell.voxels.system import VoxelSystem
 from fe2._fem.engine import voxel_engine
 from fe2._fem.newton import Residual, newton
 from fe2._materials.calling import respond, virgin_state
-from fe2._materials.local_axes import in_law_axes
+from fe2._materials.local_axes import LocallyTurned, in_law_axes
 from fe2._materials.material import State
 from fe2._materials.step import Step
 from fe2._runtime.arrays import Floats
@@ -99,14 +99,17 @@ class VoxelProblem(CellProblem):
         return residual
 
     def _local_stress(self) -> float:
-        """The phases' mean stresses stand in for the points'."""
+        """The phases' mean stresses stand in for the points', unless grains cancel in them."""
+        if any(isinstance(law, LocallyTurned) for law in self.definition.phases.values()):
+            return super()._local_stress()
         counts = np.array([phase.voxels.count for phase in self.system.phases.values()])
         means = self.system.phase_integrals.T / (counts * self.system.layout.voxel_volume)
         return math.sqrt(np.average((means**2).sum(axis=0), weights=counts))
 
     def remark_on_softening(self) -> str:
-        if self.system.solver.has_met_softening:
-            return "; a law softens, so the cell may be at a limit point, from which it snaps back"
+        solver = self.system.solver
+        if solver.has_met_softening or not solver.symmetric:  # only the one method can tell
+            return "; a law may soften, so the cell may be at a limit point, and snap back"
         return "; on the voxel back end, a very high contrast of the phases can cause that too"
 
     def solve(self, load: Floats) -> Floats:

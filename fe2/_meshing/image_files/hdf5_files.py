@@ -129,6 +129,11 @@ def _axes(dataset: Any, axis_order: str | None) -> str:
         letters = "".join(filter(str.isalpha, note.lower()))[: len(default)]
         if sorted(letters) == sorted(default):
             return letters
+        if set(letters) <= set("xyzct") and set(letters) & set("ct") and "y" in letters:
+            raise InputError(
+                f"{dataset.name} is indexed [{', '.join(letters)}], so it has channels or times. "
+                "Save one of them alone"
+            )
     if "element_size_um" not in dataset.attrs:  # of ImageJ, which has the default order
         warn(
             f"{dataset.name} does not name its axes, so it is taken as indexed "
