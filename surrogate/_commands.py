@@ -206,7 +206,7 @@ def fit(
     if ranges:
         plugins.print_text(f"It has learned {', '.join(ranges)}.")
     plugins.print_text(
-        f"Trained up to a strain of {about['data'][0]['max_strain']:g}. "
+        f"Trained up to a strain norm of {about['data'][0]['max_strain']:g}. "
         f"Use it with --surrogate {output}"
     )
     if about["held_out"]["mean"] > 0.01:

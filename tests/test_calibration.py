@@ -405,3 +405,19 @@ def test_two_ranks_find_the_same(tmp_path):
     assert done.returncode == 0 and done.stdout.count("strength") == 1, done.stderr
     on_two = json.loads((tmp_path / "two/calibration.json").read_text())
     assert on_two["parameters"] == fe2.calibrate(tmp_path / "alloy.toml")["parameters"]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_elastic_curve_determines_no_yield_stress(seed):
+    ranges = {"E": (30e3, 250e3), "strength": (100.0, 600.0), "hardening": (0.0, 5000.0)}
+    strain = np.linspace(0, 0.003, 60)
+    stress = noisy(E * strain, 0.8, seed)
+    report, _ = fitted(fe2.Family(linear_law, ranges), strain=strain, stress=stress)
+    assert report["undetermined"] == ["strength", "hardening"]
+
+
+def test_a_scale_leaves_tensor_shear_to_be_doubled(tmp_path):
+    (tmp_path / "curve.csv").write_text("eps_xy,sig_xy\n0,0\n1,10\n2,20\n")
+    choices = {"strain": None, "stress": None}
+    curve = read_curve(tmp_path / "curve.csv", "xy", choices, {"strain": 0.01})
+    assert curve.columns["strain"].tolist() == [0, 0.02, 0.04]

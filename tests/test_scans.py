@@ -310,3 +310,28 @@ def test_a_case_reports_its_threshold_and_fractions(cli, tmp_path):
         report = json.loads((tmp_path / command / f"{name}.json").read_text())
         assert report["geometry"][0]["threshold"] == [51]
     assert report["E_y"] == pytest.approx(3)
+
+
+def test_a_mean_that_invents_a_phase_is_warned_of(tmp_path):
+    grey = np.zeros((8, 8, 16), np.uint8)
+    grey[..., 3:9], grey[..., 12:14] = 200, 100
+    np.save(tmp_path / "scan.npy", grey)
+    with pytest.warns(fe2.AccuracyWarning, match=r"of phase 1 from 12\.\d% to 37\.5%"):
+        fe2.image_mesh(tmp_path / "scan.npy", threshold=[50, 150], bin=2)
+
+
+def test_the_mesh_command_segments_a_grey_scan(cli, tmp_path):
+    grey = np.random.default_rng(0).normal(100, 5, (8, 8, 8))
+    grey[:4] += 100
+    np.save(tmp_path / "scan.npy", grey)
+    for level in ("otsu", "150"):
+        done = cli("mesh", "scan.npy", "--threshold", level, "--bin", "2")
+        assert done.code == 0 and "32" in done.out, done.err
+
+
+@pytest.mark.parametrize("order", ["yxc", "tyx"])
+def test_hdf5_channels_and_times_are_no_slices(tmp_path, order):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file.create_dataset("grey", data=np.ones((4, 4, 4), np.uint8)).attrs["axes"] = order
+    with pytest.raises(fe2.InputError, match="channels or times"):
+        fe2.image_mesh(tmp_path / "scan.h5")

@@ -233,3 +233,15 @@ def test_what_it_cannot_take_is_refused(monkeypatch):
     with pytest.raises(fe2.InputError, match=r"5 x 4 x 9 voxels would need about .* GB.*`bin`"):
         cell = fe2.Cell(random_grid(), {"matrix": metal(), "grain": ceramic()}, backend="voxel")
         fe2.find_properties(cell)
+
+
+@pytest.mark.parametrize("backend", ["voxel", "compiled"])
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_fibre_along_a_face_is_a_cut_inclusion(backend, start, tmp_path, recwarn):
+    image = np.zeros((4, 4, 4), np.uint8)
+    image[start : start + 2, 1:3] = 1
+    np.save(tmp_path / "image.npy", image)
+    fe2.Cell(
+        fe2.image_mesh(tmp_path / "image.npy"), {"0": metal(), "1": ceramic()}, backend=backend
+    )
+    assert any("cut elastic inclusions" in str(each.message) for each in recwarn) == (start == 0)

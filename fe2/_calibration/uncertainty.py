@@ -128,7 +128,17 @@ def _widening(fit: Fit, covariance: Floats) -> Floats:
         for move in (along, -along):
             expected = np.sum((jacobian @ move) ** 2)
             widening[index] = max(widening[index], _reach(fit, move, index, expected))
+        if widening[index] > 1:  # far off, the others' share of the move may be what was ruled out
+            widening[index] = max(widening[index], _free_distance(fit, index) / deviation[index])
     return widening
+
+
+def _free_distance(fit: Fit, index: int) -> float:
+    """To the farther bound of one unknown that fits as well, with the others held; or else 0."""
+    trials = np.tile(fit.x, (2, 1))
+    trials[:, index] = bounds = np.array([0.0, 1.0])
+    fits = np.array(fit.objective.costs(list(trials))) < fit.cost + _AS_GOOD
+    return float(np.abs(bounds - fit.x[index])[fits].max(initial=0))
 
 
 def _reach(fit: Fit, move: Floats, index: int, expected: float) -> float:

@@ -81,7 +81,7 @@ def void_face_error(mesh: Mesh, has_solid: Mask, periods: list[Indices]) -> Inpu
     if any(map(len, periods)):
         remedy += ', or set boundary = "periodic" to load it along the other axes only'
     return InputError(
-        f"the picture's {FACES[axis][side]} side {state}, so no load passes along {'xyz'[axis]}; "
+        f"the image's {FACES[axis][side]} side {state}, so no load passes along {'xyz'[axis]}; "
         f"{remedy}"
     )
 

@@ -21,7 +21,7 @@ from fe2._meshing.basis import Basis
 from fe2._meshing.mesh import Mesh, connectivity_of, extras_of
 from fe2._meshing.packings import is_fibre_mesh, is_packing
 from fe2._meshing.topology import connected_nodes
-from fe2._runtime.arrays import Floats, Indices
+from fe2._runtime.arrays import Floats, Indices, Mask
 from fe2._runtime.errors import warn
 
 _FIBRE_AXES = [[0, 0, 1], [1, 0, 0]]  # its axis 1 along z, and 2 along x
@@ -144,8 +144,7 @@ def warn_of_linear_conditions(
 def faces_cut_inclusions(
     basis: Basis, frame: Frame, laws: Sequence[Material], phase_of: Indices
 ) -> bool:
-    """An inclusion is a connected elastic region that neither spans the cell nor ends at a void,
-    as a layer does."""
+    """Of a listed mesh; see `is_any_cut`."""
     in_elastic_phase = np.array([is_elastic(law) for law in laws])[phase_of]
     elastic = [block.nodes[in_elastic_phase[block.elements]] for block in basis.blocks]
     piece = connected_nodes(elastic, len(basis.mesh.points))
@@ -155,5 +154,15 @@ def faces_cut_inclusions(
     )
     # [axis, low or high, region]
     reaches = np.array([[np.isin(regions, piece[face]) for face in pair] for pair in frame.faces])
-    is_layer = reaches.all(axis=1).any(axis=0) | np.isin(regions, piece[at_voids])
-    return bool(reaches[..., ~is_layer].any())
+    return is_any_cut(reaches, np.isin(regions, piece[at_voids]))
+
+
+def is_any_cut(reaches: Mask, ends_at_void: Mask) -> bool:
+    """From the faces [axis, low or high, region] that connected elastic regions reach.
+
+    A layer, which spans all axes but one or ends at a void, is no inclusion. Nor do a long
+    fibre's two ends count as cuts.
+    """
+    spans = reaches.all(axis=1)
+    is_layer = (spans.sum(axis=0) >= len(spans) - 1) | ends_at_void
+    return bool((reaches.any(axis=1) & ~spans)[:, ~is_layer].any())

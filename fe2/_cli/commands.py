@@ -270,6 +270,11 @@ def mesh(
             help="The picture, or a folder for it. Default: the mesh's name, here.",
         ),
     ] = None,
+    threshold: Annotated[
+        list[str] | None,
+        Option(metavar="VALUE", help="Of a grey scan: a value, or otsu. It may be repeated."),
+    ] = None,
+    bin: Annotated[int, Option(metavar="N", help="Of a scan: make one voxel of N a side.")] = 1,
 ) -> None:
     """List a mesh's regions, edges, sets and data, say if it is periodic, and draw it."""
     picture = (
@@ -279,12 +284,23 @@ def mesh(
     )
 
     def describe() -> None:
-        loaded = fe2.read_mesh(file)
+        if threshold or bin != 1:
+            levels = threshold and list(map(_grey_level, threshold))
+            loaded = fe2.image_mesh(file, threshold=levels or None, bin=bin)
+        else:
+            loaded = fe2.read_mesh(file)
         print_text("\n".join(describe_mesh(loaded)))
         save_mesh(picture, loaded, file.name)
         print_text(f"picture: {picture}")
 
     on_root(fe2.world(), describe)
+
+
+def _grey_level(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _skip_matplotlib_help() -> None:

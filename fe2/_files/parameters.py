@@ -159,4 +159,5 @@ def warn_outside_ranges(parameters: Parameters) -> None:
         outside = values[(values < low - slack) | (values > high + slack)]
         if len(outside):
             farthest = outside[np.abs(outside - (low + high) / 2).argmax()]
-            warn(f"{name} = {farthest:g} is outside its range, {low:g} to {high:g}")
+            count = f"; so are {len(outside):,} of its {len(values):,} values" * (len(values) > 1)
+            warn(f"{name} = {farthest:g} is outside its range, {low:g} to {high:g}{count}")

@@ -335,6 +335,8 @@ def _description(model: _Model, states: int) -> Iterator[str]:
         "*DEPVAR",
         str(states),
     ]
+    if model.material is not model.inner:
+        yield from _paragraph("The case's orientation is built in; an *ORIENTATION adds to it.")
     if not parameters:
         yield from _paragraph("The first constant is not used.")
     for number, (name, _, low, high) in enumerate(parameters, 1):

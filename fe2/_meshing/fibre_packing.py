@@ -13,7 +13,7 @@ import numpy as np
 from fe2._meshing.fibre_contacts import list_pairs, push
 from fe2._runtime.arrays import Floats
 
-# Between fibres, in diameters. A wide gap lets fewer of their voxels touch; dense packings take the next.
+# Between fibres, in diameters. With a wide gap, fewer voxels touch; dense packings take the next.
 _GAPS = (0.2, 0.1, 0.0)
 _MARGIN = 0.03  # fibres repel this much further, so that the search ends in few steps
 _SKIN = 1.0  # in diameters: a thicker one lists more neighbours, but less often

@@ -70,6 +70,9 @@ def save_slices(path: Path, grid: VoxelGrid, fields: Fields, title: str) -> None
         for panel, normal in zip(column, normals, strict=True):
             image = _show(panel, grid, normal, _middle(on_grid, normal), cmap=palette, norm=scale)
         extend = "neither" if top >= largest else "both" if signed else "max"
-        figure.colorbar(image, ax=column, location="bottom", label=name, extend=extend, pad=0.02)
+        bar = figure.colorbar(
+            image, ax=column, location="bottom", label=name, extend=extend, pad=0.02
+        )
+        bar.ax.locator_params(nbins=3)
     figure.suptitle(title)
     save_figure(figure, path)

@@ -14,7 +14,7 @@ from fe2._runtime.progress import long_solve
 from fe2._voxels.lanes import WIDTH
 from fe2._voxels.layout import Layout, Voxels
 from fe2._voxels.responses import Isotropic, Response, Symmetric, Unsymmetric
-from fe2._voxels.solver import Solver, forces_of, precision_for
+from fe2._voxels.solver import Solver, contrast_of, forces_of, precision_for
 
 # Relative. It is far below the error of the voxels themselves, and each digit costs 15 % more.
 LINEAR_ACCURACY = 1e-7

@@ -7,6 +7,7 @@ import numpy as np
 
 from fe2._cell import defaults
 from fe2._cell.conditions import Frame, void_face_error
+from fe2._cell.defaults import is_any_cut
 from fe2._cell.definition import CellDefinition
 from fe2._cell.mechanisms import strains_resisted_by
 from fe2._fem.engine import Preferences
@@ -124,7 +125,7 @@ def _network_periods(solid: Mask) -> list[Indices]:
 
 
 def _faces_cut_inclusions(labels: Labels, laws: Sequence[Material]) -> bool:
-    """An inclusion is a connected elastic region that neither spans the cell nor ends at a void."""
+    """Of a grid; see `is_any_cut`."""
     from scipy.ndimage import binary_dilation
 
     piece, count = _pieces(np.array([*map(is_elastic, laws), False])[labels])
@@ -132,8 +133,7 @@ def _faces_cut_inclusions(labels: Labels, laws: Sequence[Material]) -> bool:
     for axis, pair in enumerate(_faces(piece)):
         for side, face in enumerate(pair):
             reaches[axis, side, face] = True
-    is_layer = reaches.all(axis=1).any(axis=0)
+    ends_at_void = np.zeros(count + 1, bool)
     if (void := labels == VOID).any():
-        is_layer[piece[binary_dilation(void, np.ones([3] * labels.ndim))]] = True
-    is_layer[0] = True
-    return bool(reaches[..., ~is_layer].any())
+        ends_at_void[piece[binary_dilation(void, np.ones([3] * labels.ndim))]] = True
+    return is_any_cut(reaches[..., 1:], ends_at_void[1:])  # piece 0 is all the rest

@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fe2._meshing.image_files.arrays import read_npy, read_npz
 from fe2._meshing.image_files.binary import read_raw
 from fe2._meshing.image_files.hdf5_files import read_hdf5
@@ -15,7 +17,7 @@ from fe2._meshing.image_files.scan import Scan
 from fe2._meshing.image_files.thresholds import Threshold, checked_thresholds, segment
 from fe2._meshing.image_files.tiff import read_tiff
 from fe2._meshing.image_files.vti import read_vti
-from fe2._meshing.image_files.window import Window
+from fe2._meshing.image_files.window import Window, warn_of_averaged_fractions
 from fe2._runtime.errors import InputError
 
 # A reader, and the keys that it takes.
@@ -47,7 +49,8 @@ def load_scan(
 ) -> Scan:
     """The `keys` are those that only some formats take; they are None if not given."""
     thresholds = None if threshold is None else checked_thresholds(threshold)
-    window = Window(crop, bin, averages=thresholds is not None, data_names=data_names)
+    unbinned: list[Any] = []
+    window = Window(crop, bin, thresholds is not None, data_names, unbinned if thresholds else None)
     scan = _read(path, window, keys)
     scan = replace(scan, bin=window.factors(scan.values.ndim))
     if thresholds is None:
@@ -55,6 +58,8 @@ def load_scan(
     if scan.coloured:
         raise InputError("it is in colour, and `threshold` needs grey values; save it as grey")
     phases, used = segment(scan.values, thresholds)
+    if unbinned:
+        warn_of_averaged_fractions(np.concatenate(unbinned), used, phases)
     return replace(scan, values=phases, thresholds=used, aliases={})
 
 

@@ -116,5 +116,6 @@ def _warn_unless_in_valleys(counts: Floats, levels: Floats, thresholds: list[flo
         if depth > _SHALLOW_VALLEY and np.count_nonzero(counts) > len(peaks):
             warn(
                 f"its grey values have no valley at Otsu's threshold, {threshold:.6g}, so the "
-                "phases may be far off. Look at the cell, and give `threshold` as a number."
+                "phases may be far off. Look at it with `fe2 mesh`, check a raw file's `dtype`, "
+                "and give `threshold` as a number."
             )

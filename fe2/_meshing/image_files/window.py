@@ -15,6 +15,8 @@ LONGEST_SIDE = {2: 4096, 3: 512}  # of the largest square and cube; the limit is
 _MOST_DECODED_BYTES = 2e9  # of a file that can only be decoded as a whole
 # Binning may change a phase's volume by this share of itself without a warning.
 _FRACTION_DRIFT = 0.02
+_AVERAGED_DRIFT = 0.05  # the same for grey levels, whose noise also leaves with the binning
+_SAMPLE = 400_000  # voxels that show the fractions before that
 
 type Box = tuple[slice, ...]
 type Layers = Callable[[Box], Iterable[Pixels]]
@@ -66,6 +68,8 @@ class Window(NamedTuple):
     """Whether the values are grey levels. Otherwise a bin takes its commonest value."""
     data_names: Collection[str] = ()
     """Of the further arrays to keep, if the file has them."""
+    unbinned: list[Pixels] | None = None
+    """If given, it receives an even sample of the grey levels that are averaged."""
 
     def factors(self, dimension: int) -> list[int]:
         """The bin's sides."""
@@ -107,11 +111,15 @@ class Window(NamedTuple):
 
         counts: Counter[Any] = Counter()
         values = np.empty(0)
+        rng = np.random.default_rng(0)
         slabs = batched(stored.layers(tuple(box)), steps[0])
         for index, layers in zip(range(shape[0]), slabs, strict=True):
             slab = stored.in_cell_axes(np.stack(layers))
             if slab.dtype.kind not in "biuf":
                 raise InputError(f"its values must be real numbers, not {slab.dtype}")
+            if max(factors) > 1 and self.unbinned is not None:
+                drawn = rng.integers(slab.size, size=1 + _SAMPLE // shape[0])
+                self.unbinned.append(slab.flat[drawn])
             if max(factors) > 1:
                 slab = _mean(slab, factors) if self.averages else _commonest(slab, factors, counts)
             if index == 0:
@@ -206,3 +214,20 @@ def _warn_of_changed_fractions(counts: Counter[Any], binned: Pixels) -> None:
             changes.append(f"of value {int(value)} from {before:.2%} to {after:.2%}")
     if changes:
         warn(f"`bin` loses fine features: it changes the fraction {', and '.join(changes)}")
+
+
+def warn_of_averaged_fractions(unbinned: Pixels, thresholds: list[float], phases: Pixels) -> None:
+    """A mean of grey levels loses thin layers, and puts a middle phase between two others."""
+    counts = np.bincount(np.digitize(unbinned, thresholds), minlength=len(thresholds) + 1)
+    changes = []
+    for phase, count in enumerate(counts):
+        before = count / len(unbinned)
+        after = np.count_nonzero(phases == phase) / phases.size
+        chance = 4 * math.sqrt(count + 1) / len(unbinned)
+        if abs(after - before) > max(_AVERAGED_DRIFT * before, chance):
+            changes.append(f"of phase {phase} from {before:.1%} to {after:.1%}")
+    if changes:
+        warn(
+            f"`bin` changes the fraction {', and '.join(changes)}. Unless that was noise, it "
+            "loses fine features"
+        )
