@@ -10,7 +10,6 @@ from fe2._runtime.lazy import export_lazily as _export_lazily
 
 if TYPE_CHECKING:
     from fe2._cell.cell import Cell as Cell
-    from fe2._cell.laminate import Laminate as Laminate
     from fe2._drivers.boundary import Boundary as Boundary
     from fe2._drivers.loading import linear_path as linear_path
     from fe2._fem.fields import Fields as Fields
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from fe2._materials.family import Family as Family
     from fe2._materials.graded import Graded as Graded
     from fe2._materials.j2 import J2 as J2
+    from fe2._materials.laminate import Laminate as Laminate
     from fe2._materials.material import Material as Material, Response as Response, State as State
     from fe2._materials.orientation import turned as turned
     from fe2._materials.step import Step as Step

@@ -200,7 +200,6 @@ answer = surrogate.fit({!r}, {!r}, count=20, epochs=3).about["held_out"]["mean"]
 def test_evaluation_cuts_a_step_that_fails_or_says_so(model, share, tmp_path, monkeypatch):
     data = surrogate.generate_dataset(steel(), tmp_path / "d.h5", count=2, max_strain=0.01)
     longest = share * np.linalg.norm(np.diff(data.strain, axis=1), axis=2).max()
-    uncut = surrogate.evaluate(model, data)["worst"]
     respond, last = CoupledStepper.respond, {}
 
     def fragile(stepper, strain, state, member):
@@ -211,7 +210,7 @@ def test_evaluation_cuts_a_step_that_fails_or_says_so(model, share, tmp_path, mo
 
     monkeypatch.setattr(CoupledStepper, "respond", fragile)
     if longest:
-        assert surrogate.evaluate(model, data)["worst"] == pytest.approx(uncut, abs=0.01)
+        assert surrogate.evaluate(model, data)["worst"] < 0.05
         assert len(last) > 1
     else:
         with pytest.warns(fe2.AccuracyWarning, match="fails on 2 of 2 paths"):

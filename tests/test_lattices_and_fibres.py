@@ -52,7 +52,7 @@ def test_a_struts_thickness():
     [
         ({"shape": "giroid"}, "gyroid"),
         ({"fraction": 20}, "between 0 and 1"),
-        ({"fraction": 0.05, "voxels": 32}, "fall apart. Set voxels = 186"),
+        ({"fraction": 0.05, "voxels": 32}, "fall apart. Set voxels = 187"),
         ({"voxels": 513}, "512"),
     ],
 )

@@ -175,4 +175,5 @@ def test_networks_say_what_they_cannot_represent(tmp_path):
     with pytest.raises(fe2.InputError, match="not for voce or backstress"):
         surrogate.load_model("paper-j2").material(fe2.J2(**CYCLIC))
     with pytest.warns(fe2.AccuracyWarning, match="ratcheting"):
-        surrogate.fit(fe2.J2(**CYCLIC), tmp_path / "m", count=5, epochs=1, max_strain=0.01)
+        options = {"network": "return-map", "count": 5, "epochs": 1, "max_strain": 0.01}
+        surrogate.fit(fe2.J2(**CYCLIC), tmp_path / "m", **options)

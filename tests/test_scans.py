@@ -225,6 +225,7 @@ def test_a_huge_scan_is_refused_from_its_header_and_read_in_part(tmp_path):
     assert np.argwhere(grid_of(mesh).labels).tolist() == [[9, 9, 9]] and peak < 30e6
 
 
+@pytest.mark.filterwarnings("ignore:.*changes the fraction")
 def test_thresholds_follow_crop_and_bin(mesh_of):
     grey = np.random.default_rng(0).integers(200, 256, (9, 8, 6), np.uint8)
     keys = {"crop": [[1, 9], [0, 8], [0, 6]], "bin": [2, 1, 3], "spacing": [1, 1, 2]}

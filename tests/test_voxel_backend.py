@@ -24,8 +24,9 @@ def random_grid(shape=(5, 4, 9), voids=0.08, axes=False):
     if axes:
         directions = rng.normal(size=(*shape, 3))
         directions[..., len(shape) :] = 0
+    cell_data = {} if directions is None else {"axes": directions}
     spacing = np.array([0.3, 0.2, 0.25][: len(shape)])
-    return voxel_mesh(labels, ["matrix", "grain"], spacing, axes=directions)
+    return voxel_mesh(labels, ["matrix", "grain"], spacing, cell_data=cell_data)
 
 
 def metal(hypothesis="3d", **keys):

@@ -7,10 +7,10 @@ import numpy as np
 
 from fe2._cell.cell import Cell, arguments_of, definition_of, similar_cell
 from fe2._cell.defaults import fibre_conductivity
-from fe2._cell.laminate import Laminate
 from fe2._fem.conduction import assemble_conduction, solve_conduction
 from fe2._fem.dofmap import constraint_matrix
 from fe2._materials.conductivity import conductivity_of, under_hypothesis
+from fe2._materials.laminate import Laminate
 from fe2._materials.local_axes import in_law_axes, local_rotations
 from fe2._materials.material import Material
 from fe2._materials.orientation import rotations_from, unturned

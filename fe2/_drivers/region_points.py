@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fe2._cell.cell import Cell
-from fe2._cell.laminate import core_of
 from fe2._fem.partition import Partition
+from fe2._materials.laminate import core_of
 from fe2._materials.local_axes import LocallyTurned, state_in_elements
 from fe2._materials.material import Material, State
 from fe2._materials.points import create_points

@@ -32,10 +32,10 @@ from fe2._runtime.mpi import MPI, Comm, on_root, together
 
 if TYPE_CHECKING:
     from fe2._cell.cell import Cell
-    from fe2._cell.laminate import Laminate
     from fe2._fem.formulation import would_lock
     from fe2._files.users_laws import load_law
     from fe2._materials.j2 import J2
+    from fe2._materials.laminate import Laminate
     from fe2._materials.umat.law import Umat
     from fe2._materials.viscoelastic import Viscoelastic
     from fe2._materials.yield_criteria import DruckerPrager, Hill, Paraboloid

@@ -25,6 +25,7 @@ _PATIENCE = 150
 _HOPELESS = 0.1  # energy a fibre. Packings that succeeded had a tenth of it after so many steps
 _MOST_STEPS = 4000
 _TENSOR_TOLERANCE = 2e-3
+_ENOUGH_FIBRES = 24  # fewer cannot meet both tensors so closely
 # Of the second- and fourth-order tensors, against an overlap of a diameter for each fibre.
 _TENSOR_WEIGHTS = (10.0, 1.0)
 _QUADRATURE = 200  # directions along each angle of an octant
@@ -155,9 +156,8 @@ class _Search:
         by_direction -= directions * np.sum(by_direction * directions, axis=1, keepdims=True)
         by_direction[:, self._orientation == 0] = 0  # planar or aligned fibres stay exactly so
         self._fourth_order_error = np.abs(error4).max()
-        self.is_valid = bool(
-            overlap.max(initial=0) <= _MARGIN and np.abs(error2).max() < _TENSOR_TOLERANCE
-        )
+        tolerance = _TENSOR_TOLERANCE * max(_ENOUGH_FIBRES / count, 1) ** 2
+        self.is_valid = bool(overlap.max(initial=0) <= _MARGIN and np.abs(error2).max() < tolerance)
         contacts = np.bincount(self._pairs[overlap > 0, :2].ravel(), minlength=count)
         mass = np.maximum(contacts / _STABLE_CONTACTS, 1)[:, None]
         return float(energy), by_centre / mass, by_direction / mass

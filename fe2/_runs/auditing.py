@@ -4,8 +4,8 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from fe2._cell.laminate import core_of
 from fe2._fem.engine import NO_ENGINE, Engine
+from fe2._materials.laminate import core_of
 from fe2._materials.material import Material
 from fe2._runtime.errors import warn
 from fe2._runtime.lazy import defer_imports

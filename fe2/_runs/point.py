@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fe2._cell.laminate import core_of
 from fe2._drivers.loading import from_zero
 from fe2._drivers.point import PointDriver
 from fe2._drivers.timeline import Timeline
 from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance
 from fe2._files import results
 from fe2._files.folder import OutputFolder
+from fe2._materials.laminate import core_of
 from fe2._materials.material import Material, State, laws_in, strain_size
 from fe2._materials.orientation import unturned
 from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES

@@ -21,7 +21,6 @@ from fe2._cell.conduction import (
     turned_tensor,
 )
 from fe2._cell.constants import bounds, engineering_constants, fractions, spread
-from fe2._cell.laminate import Laminate, core_of
 from fe2._cell.mechanisms import carries, warn_of_mechanisms
 from fe2._drivers.thermal import held_stress
 from fe2._drivers.timeline import wanted_by
@@ -29,6 +28,7 @@ from fe2._drivers.yielding import OFFSET, StressPath, load_proportionally
 from fe2._fem.newton import require_tolerance
 from fe2._materials.conductivity import under_hypothesis
 from fe2._materials.elastic import Anisotropic
+from fe2._materials.laminate import Laminate, core_of
 from fe2._materials.local_axes import LocallyTurned, in_law_axes
 from fe2._materials.material import (
     Material,

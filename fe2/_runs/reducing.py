@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fe2._cell.cell import Cell, similar_cell
-from fe2._cell.laminate import Laminate, core_of
 from fe2._drivers.timeline import Timeline
+from fe2._materials.laminate import Laminate, core_of
 from fe2._materials.material import Material
 from fe2._materials.orientation import unturned
 from fe2._reduction.cell import ReducedCell

@@ -16,7 +16,7 @@ from fe2._fem.newton import DEFAULT_TOLERANCE
 from fe2._meshing.mesh import Mesh
 from fe2._runs.analysis import Analysis
 from fe2._runs.auditing import audit_entries, engine_entries, geometry_entries, warn_of_large_strain
-from fe2._runs.layout import StructureMaterial
+from fe2._runs.layout import StructureMaterial, typical
 from fe2._runs.recording import prepare_folder
 from fe2._runs.reducing import refuse_laminates_of_cells
 from fe2._runs.refining import Refinement, require_accuracy
@@ -211,7 +211,7 @@ def _conclude(
         "points": len(problem.basis.point_elements),
         "ranks": problem.comm.size,
         **engine_entries(problem.materials, driver.engine),
-        **geometry_entries(problem.materials),
+        **geometry_entries(problem.materials[typical(group)] for group in problem.groups if group),
         "zoom_points": solved.watch.zoomed_positions(),
         **entries,
     }

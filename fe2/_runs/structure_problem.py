@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 from fe2._accuracy.former_defaults import warn_of_former_defaults, with_former_defaults
 from fe2._accuracy.timeless import refuse_timeless_models
 from fe2._cell.cell import Cell, definition_of
-from fe2._cell.laminate import core_of
 from fe2._drivers.boundary import Boundary, Conditions
 from fe2._drivers.loading import load_histories
 from fe2._drivers.structure import Structure
@@ -23,6 +22,7 @@ from fe2._fem.newton import require_tolerance
 from fe2._fem.regions import check_materials
 from fe2._files.checkpoint import USERS_LAWS, Checkpoint
 from fe2._materials.calling import is_built_in
+from fe2._materials.laminate import core_of
 from fe2._materials.material import Material, laws_in
 from fe2._meshing.basis import Basis
 from fe2._meshing.mesh import Mesh

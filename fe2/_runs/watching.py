@@ -11,10 +11,10 @@ from numpy.linalg import inv
 from fe2._accuracy.approximation import Approximation, cell_behind
 from fe2._accuracy.history import History, candidates
 from fe2._accuracy.replays import map_over_ranks, replay_rows
-from fe2._cell.laminate import Laminate
 from fe2._drivers.structure import StructureDriver
 from fe2._drivers.timeline import Timeline
 from fe2._fem.fields import Fields
+from fe2._materials.laminate import Laminate
 from fe2._materials.orientation import unturned
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh, connectivity_of

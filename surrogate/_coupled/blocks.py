@@ -130,7 +130,7 @@ def _direction(
 
 
 @inlined
-def return_map(
+def return_block(
     g: Floats,
     old: Floats,
     law: Floats,
@@ -212,7 +212,7 @@ def back_propagate(
     by_g: Floats,
     by_law: Floats,
 ) -> None:
-    """The adjoint of `return_map`, for a block that yields. `by_y` is the loss's derivative by y.
+    """The adjoint of `return_block`, for a block that yields. `by_y` is the loss's derivative by y.
 
     `by_state[k]` goes from the new state's to the old one's, `by_g[k]` is set, and `by_law[k]` is
     added to.

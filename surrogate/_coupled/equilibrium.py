@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fe2.plugins import inlined, kernel
-from surrogate._coupled.blocks import return_map
+from surrogate._coupled.blocks import return_block
 from surrogate._types import Floats, Indices
 
 type Sizes = tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...]]
@@ -127,7 +127,7 @@ def solve_step(
     for _ in range(_MOST_TRIALS):
         to_blocks(maps, z, sizes, g)
         for k in range(len(maps)):
-            multipliers[k] = return_map(
+            multipliers[k] = return_block(
                 g, old, law, k, d, multipliers[k], _BLOCK_TOLERANCE * tolerance, new, flow_by_strain
             )
             if np.isnan(multipliers[k]):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,11 +15,6 @@ from fe2._materials.solid_ply import SolidPly
 from fe2._materials.step import Step
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import InputError, warn
-from fe2._runtime.lazy import defer_imports
-
-if TYPE_CHECKING:
-    from fe2._meshing.packings import is_fibre_mesh
-defer_imports(globals())
 
 _FIBRE_CELL_AXES = [[0, 1, 0], [0, 0, 1]]  # its x and y in the ply, so that its z is axis 1
 _MOST_PLIES = 1000
@@ -128,8 +123,8 @@ def _laid_flat(ply: Material) -> Material:
     if hasattr(inner, "reference"):  # a surrogate, which a run only checks if it sees its strains
         warn("a surrogate that is a ply is not checked. One of the whole laminate would be.")
         inner = inner.reference
-    mesh = getattr(inner, "mesh", None)
-    if mesh is None or not is_fibre_mesh(mesh):
+    mesh = inner.describe().get("mesh") if inner is not None else None
+    if not isinstance(mesh, dict) or mesh.get("type") != "fibres":
         return ply
     if ply.hypothesis != "3d":
         raise InputError("a ply of fibres must be a solid: make its mesh with dimension=3")
