@@ -4,36 +4,51 @@ Seeds from 5000 on give viscous, thermal and non-associated laws, with a cooling
 docs/accuracy.md says which seeds had a part in the method's design.
 """
 
-from problems import errors, random_problem, solved
+from problems import Errors, errors, random_problem, reference, solved
 
 # isort: split
-import sys
+import argparse
+from pathlib import Path
 
 import numpy as np
 
-SEEDS = [int(seed) for seed in sys.argv[1:]] or [
-    *(seed for seed in range(2000, 2040) if seed % 4 != 3),
-    *range(3003, 3043, 4),  # load control; 2003, 2007, ... set a constant of the estimate
-]
+ALLOWANCES = Errors(stress=1, curve=1, displacement=1.5, von_mises=3, plastic_strain=3)
 
-shares, costs, true_cells = [], [], 0
-print("problem".ljust(48), "accuracy  stress   curve  estimate  modes points replays  time/full")
-for seed in SEEDS:
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("seeds", type=int, nargs="*", default=range(4000, 4040))
+parser.add_argument("--cache", type=Path, help="a folder that keeps the results of full FE²")
+arguments = parser.parse_args()
+
+solved(**random_problem(0)[0] | {"accuracy": 0.05, "factors": [0.5]})  # loads the compiled code
+shares, costs, true_cells, warned = [], [], 0, 0
+print("Each error is given as a share of its allowance.")
+print(
+    "problem".ljust(52),
+    "accuracy stress curve displ. Mises plastic",
+    " modes points replays rounds true  full/s time/full",
+)
+for seed in arguments.seeds:
     problem, accuracy, label = random_problem(seed)
-    truth, run = solved(**problem), solved(**problem, accuracy=accuracy)
-    stress, curve = errors(run, truth)
-    summary, reduced = run.summary, run.summary["reduced"]
-    shares.append(max(stress, curve) / accuracy)
-    costs.append(summary["solve_seconds"] / truth.summary["solve_seconds"])
+    truth = reference(problem, arguments.cache and arguments.cache / f"{seed}.npz")
+    run = solved(**problem, accuracy=accuracy)
+    used = np.divide(errors(run, truth), ALLOWANCES) / accuracy
+    reduced = run.summary["reduced"]
+    shares.append(used.max())
+    costs.append(run.seconds / truth.seconds)
     true_cells += reduced["true_cells"]
+    warned += bool(run.summary["surrogate_warnings"])
+    true_share = (
+        1 if reduced["true_cells"] else reduced.get("true_points", 0) / run.summary["points"]
+    )
     print(
-        f"{seed} {label:43} {accuracy:7.1%} {stress:8.3%} {curve:7.3%} "
-        f"{summary['surrogate_error']:8.3%} "
-        f"{reduced['modes']:6} {reduced['points']:6} {reduced['replays']:7} {costs[-1]:10.2f}",
+        f"{seed:4} {label:47} {accuracy:8.1%}",
+        *(f"{share:6.2f}" for share in used),
+        f"{reduced['modes']:6} {reduced['points']:6} {reduced['replays']:7} {reduced['rounds']:6} "
+        f"{reduced['true_cells']:4} {truth.seconds:7.1f} {costs[-1]:9.2f}",
         flush=True,
     )
 print(
-    f"{np.mean(np.array(shares) <= 1):.0%} within their accuracy; the worst used {max(shares):.0%} "
-    f"of it. True cells took over in {true_cells}. Time over that of full FE²: median "
-    f"{np.median(costs):.2f}, at most {max(costs):.2f}."
+    f"{np.mean(np.array(shares) <= 1):.0%} within all allowances; the worst used {max(shares):.0%} "
+    f"of one. {warned} warned. True cells took over in {true_cells}. Time over that of full FE²: "
+    f"median {np.median(costs):.2f}, at most {max(costs):.2f}."
 )

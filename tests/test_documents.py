@@ -74,6 +74,7 @@ def test_readme(clone):
     "page",
     [
         "tutorial",
+        "error_budget",
         "calibration",
         "parameters",
         "api",

@@ -94,6 +94,7 @@ class Cell(Material):
             "boundary": boundary,
             "comm": comm,
         } | vars(preferences)
+        self._former_defaults = _former_defaults
         self.mesh = mesh
         self.boundary = defaults.default_boundary(mesh) if boundary is None else boundary
         require_choice("boundary", self.boundary, BOUNDARIES)
@@ -196,13 +197,8 @@ class Cell(Material):
 
     def output_fields(self, stress: Floats, state: State) -> State:
         """Means over the cell."""
-        has_lost_fluctuation = state["strain"].any() and not state["guess/fluctuation"].any()
-        if (
-            self.hypothesis == "plane_strain"
-            and has_lost_fluctuation
-            and self._problem.has_elastic_range
-        ):
-            state = self.update(state["strain"], state).state  # as after a resume
+        if self.hypothesis == "plane_strain":
+            state = with_fluctuation(self, state)
         if isinstance(self._problem, VoxelProblem):
             return voxel_mean_fields(self._problem, state)
         return mean_fields(self._problem, state)
@@ -254,6 +250,18 @@ def problem_of(cell: Cell) -> CellProblem:
 def arguments_of(cell: Cell) -> dict[str, Any]:
     """As they were given, without the defaults."""
     return cell._arguments  # noqa: SLF001
+
+
+def has_former_defaults(cell: Cell) -> bool:
+    return cell._former_defaults  # noqa: SLF001
+
+
+def with_fluctuation(cell: Cell, state: State) -> State:
+    """Solved again if it was lost, as after a resume with another numbering of the nodes."""
+    is_lost = state["strain"].any() and not state["guess/fluctuation"].any()
+    if is_lost and problem_of(cell).has_elastic_range:
+        return cell.update(state["strain"], state).state
+    return state
 
 
 def similar_cell(cell: Cell, **changes: Any) -> Cell:

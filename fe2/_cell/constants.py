@@ -20,11 +20,10 @@ def engineering_constants(stiffness: Floats, hypothesis: str) -> dict[str, float
     """
     compliance = np.linalg.pinv(stiffness, rcond=1e-14)
     d = DIMENSION[len(stiffness)]
-    carried = np.array([carries(stiffness, unit) for unit in np.eye(len(stiffness))])
-    moduli = np.divide(1, compliance.diagonal(), np.zeros(len(stiffness)), where=carried)
+    moduli = moduli_of(stiffness)
     suffix = "_plane_strain" if hypothesis == "plane_strain" else ""
     # A bound that has no stiffness at all has no constants but zeros.
-    has_ratio = np.outer(carried, carried) | (not stiffness.any())
+    has_ratio = np.outer(moduli != 0, moduli != 0) | (not stiffness.any())
     ratios = 0.0 - compliance.T * moduli[:, None]  # never -0.0
     return {
         **{f"E_{'xyz'[i]}{suffix}": float(moduli[i]) for i in range(d)},
@@ -37,6 +36,13 @@ def engineering_constants(stiffness: Floats, hypothesis: str) -> dict[str, float
             for (i, j), modulus in zip(AXES[len(stiffness)][d:], moduli[d:], strict=True)
         },
     }
+
+
+def moduli_of(stiffness: Floats) -> Floats:
+    """Under each component of stress alone. It is zero for one that is not carried."""
+    compliance = np.linalg.pinv(stiffness, rcond=1e-14)
+    carried = np.array([carries(stiffness, unit) for unit in np.eye(len(stiffness))])
+    return np.divide(1, compliance.diagonal(), np.zeros(len(stiffness)), where=carried)
 
 
 def fractions(cell: Cell) -> Floats:

@@ -12,7 +12,7 @@ from fe2._materials.material import Material, State, strain_size
 from fe2._materials.voigt import strain_tensor
 from fe2._runtime.arrays import Floats
 
-_BATCH_POINTS = 20_000  # of all cells that are averaged at once: fewer calls against more memory
+BATCH_POINTS = 20_000  # of all cells that are averaged at once: fewer calls against more memory
 
 
 def local_fields(problem: CellProblem, state: State, index: int) -> Fields:
@@ -54,7 +54,7 @@ def mean_fields(problem: CellProblem, state: State) -> State:
             part.material, piece, fractions[part.points], count
         )
     if problem.hypothesis == "plane_strain":
-        batch = max(1, _BATCH_POINTS // len(fractions))
+        batch = max(1, BATCH_POINTS // len(fractions))
         batches = [slice(start, start + batch) for start in range(0, count, batch)]
         fields["sig_zz"] = np.concatenate(
             [mean_stresses(problem, state, some).sum(axis=0)[:, 3] for some in batches]
@@ -84,9 +84,9 @@ def mean_stresses(problem: CellProblem, state: State, cells: slice) -> Floats:
 
 def plastic_strain_sum(law: Material, state: State, weights: Floats, count: int) -> Floats:
     """Over one phase of each of `count` cells. Its `state` is [cells, points, ...]."""
-    by_point = _by_point(state)
+    flat = by_point(state)
     unknown = np.broadcast_to(np.nan, (count * len(weights), strain_size(law)))
-    fields = law.output_fields(by_point.get(STRESS_KEY, unknown), by_point)
+    fields = law.output_fields(flat.get(STRESS_KEY, unknown), flat)
     return fields.get("equivalent_plastic_strain", unknown[:, 0]).reshape(count, -1) @ weights
 
 
@@ -94,12 +94,12 @@ def stress_sum(law: Material, state: State, weights: Floats, strain: Floats) -> 
     """The same for sig_xx, sig_yy, sig_xy and sig_zz, from `strain` [cells, points, 3]."""
     if law.traits.linear:
         strain, weights = (weights @ strain)[:, None], np.ones(1)
-    by_point = _by_point(state)
-    stress = committed_stress(law, strain.reshape(-1, 3), by_point)
-    sig_zz = law.output_fields(stress, by_point).get("sig_zz", np.full(len(stress), np.nan))
+    flat = by_point(state)
+    stress = committed_stress(law, strain.reshape(-1, 3), flat)
+    sig_zz = law.output_fields(stress, flat).get("sig_zz", np.full(len(stress), np.nan))
     return weights @ np.column_stack([stress, sig_zz]).reshape(*strain.shape[:2], 4)
 
 
-def _by_point(state: State) -> State:
+def by_point(state: State) -> State:
     """With a row for each point of each cell."""
     return {key: v.reshape(len(v) * v.shape[1], *v.shape[2:]) for key, v in state.items()}

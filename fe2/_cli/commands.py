@@ -47,6 +47,9 @@ Set = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Give a parameter its value. It may be repeated."),
 ]
 Check = Annotated[bool, Option(help="Measure a surrogate's error against the real material.")]
+CheckMesh = Annotated[
+    bool, Option("--check-mesh", help="Estimate the error that the cell's mesh causes.")
+]
 Backend = Annotated[
     str,
     Option(metavar="NAME", help="auto, compiled, voxel for images, or dolfinx, the reference."),
@@ -65,6 +68,7 @@ def point(
     output: OutputFolder = None,
     surrogate: Surrogate = None,
     check: Check = True,
+    check_mesh: CheckMesh = False,
     backend: Backend = "auto",
     linear_solver: LinearSolver = "auto",
     overwrite: Overwrite = False,
@@ -84,7 +88,13 @@ def point(
     folder = output or Path("results", case.stem)
     _skip_matplotlib_help()
     with _naming(case):
-        result = loaded.solve(output=folder, overwrite=overwrite, check=check, progress=not quiet)
+        result = loaded.solve(
+            output=folder,
+            overwrite=overwrite,
+            check=check,
+            check_mesh=check_mesh,
+            progress=not quiet,
+        )
     last = len(result.strain) - 1
     steps = sorted({round(last * tenth / 10) for tenth in range(1, 11)})
     size = result.strain.shape[1]
@@ -104,9 +114,10 @@ def run(
     accuracy: Accuracy = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the folder's checkpoint.")] = False,
     zoom: Annotated[
-        list[str] | None, Option(metavar="X,Y[,Z]", help="Also write the cell at this point.")
+        list[str] | None, Option(metavar="X,Y[,Z]", help="Also write the cell here, or the worst.")
     ] = None,
     check: Check = True,
+    check_mesh: CheckMesh = False,
     backend: Backend = "auto",
     linear_solver: LinearSolver = "auto",
     overwrite: Overwrite = False,
@@ -115,9 +126,14 @@ def run(
 ) -> None:
     """Solve a structure whose material is a law, a cell (FE²) or a network."""
     try:
-        spots = [[float(number) for number in spot.split(",")] for spot in zoom or []]
+        spots = [
+            spot if spot == "worst" else [float(number) for number in spot.split(",")]
+            for spot in zoom or []
+        ]
     except ValueError:
-        raise InputError("--zoom takes a point's coordinates, as in --zoom 5.2,0.1") from None
+        raise InputError(
+            "--zoom takes a point's coordinates, as in --zoom 5.2,0.1, or worst"
+        ) from None
     loaded = fe2.load_case(
         case,
         parameters=parameter_values(settings),
@@ -137,6 +153,7 @@ def run(
             gather=False,
             overwrite=overwrite,
             check=check,
+            check_mesh=check_mesh,
             progress=not quiet,
         )
     _conclude(result.summary, folder, quiet)
@@ -169,6 +186,10 @@ def properties(
     strain_rate: Annotated[
         float, Option(metavar="RATE", help="Of a viscous material's curves, per unit of its time.")
     ] = 1e-3,
+    check_mesh: CheckMesh = False,
+    samples: Annotated[
+        int | None, Option(metavar="N", help="Of a random cell: the mean and scatter of N seeds.")
+    ] = None,
     accuracy: Accuracy = None,
     backend: Backend = "auto",
     linear_solver: LinearSolver = "auto",
@@ -183,25 +204,23 @@ def properties(
         material = region_material(keys, builder, region)
     solver = solver_keys(keys)
     options: dict[str, Any] = {"output": output or Path("results", case.stem), "plastic": plastic}
+    options |= {"check_mesh": check_mesh, "samples": samples}
     # The paths are too few for a reduced cell to pay, so an accuracy only loosens the iteration.
     if wanted := accuracy or solver.accuracy:
-        options["tolerance"] = tolerance_for(wanted)
+        options |= {"accuracy": wanted, "tolerance": tolerance_for(wanted)}
     elif "tolerance" in solver.model_fields_set:
         options["tolerance"] = solver.tolerance
     with _naming(case):
         report = fe2.find_properties(
             material, strain_rate=strain_rate, overwrite=overwrite, progress=not quiet, **options
         )
-    rows = {name: value for name, value in report.items() if isinstance(value, float)}
-    rows |= {f"yield {name}": value for name, value in report.get("yield_stress", {}).items()}
-    in_compression = report.get("compressive_yield_stress", {})
-    rows |= {f"compressive yield {name}": value for name, value in in_compression.items()}
-    if expansion := report.get("expansion"):
-        names = [f"expansion {name}" for name in plugins.STRAIN_NAMES[len(expansion)]]
-        rows |= zip(names, expansion, strict=True)
-    for i, row in enumerate(report.get("conductivity", ())):
-        rows |= {f"conductivity {'xyz'[i]}{'xyz'[j]}": row[j] for j in range(i, len(row))}
-    print_table(["property", "value"], rows.items())
+    columns = {"value": _named_constants(report)}
+    if samples:
+        columns |= {key: _named_constants(report["samples"][key]) for key in ("mean", "deviation")}
+    print_table(
+        ["property", *columns],
+        [[name, *(column.get(name) for column in columns.values())] for name in columns["value"]],
+    )
     if "elastic_constants" in report:
         at_rate = f" It yields as shown at a strain rate of {strain_rate:g} (--strain-rate)."
         print_text(
@@ -209,6 +228,7 @@ def properties(
             + (at_rate if plastic else "")
         )
     _print_geometry(report)
+    _print_budget(report)
     print_text(f"{_engines(report)}. Results: {options['output']}")
 
 
@@ -326,6 +346,7 @@ def _conclude(summary: dict[str, Any], folder: Path, quiet: bool) -> None:
         for verdict in summary.get("surrogate_check", ()):
             say(verdict)
     _print_geometry(summary)
+    _print_budget(summary)
     print_text(
         f"{summary['steps']} steps in {summary['solve_seconds']:.2f} s, "
         f"{summary['newton_iterations']} iterations, {summary['step_cuts']} cuts. "
@@ -333,9 +354,34 @@ def _conclude(summary: dict[str, Any], folder: Path, quiet: bool) -> None:
     )
 
 
+def _named_constants(report: dict[str, Any]) -> dict[str, Any]:
+    rows = {name: value for name, value in report.items() if isinstance(value, float)}
+    rows |= {f"yield {name}": value for name, value in report.get("yield_stress", {}).items()}
+    rows = {name: value for name, value in rows.items() if not name.startswith("mesh_")}
+    in_compression = report.get("compressive_yield_stress", {})
+    rows |= {f"compressive yield {name}": value for name, value in in_compression.items()}
+    if expansion := report.get("expansion"):
+        names = [f"expansion {name}" for name in plugins.STRAIN_NAMES[len(expansion)]]
+        rows |= zip(names, expansion, strict=True)
+    for i, row in enumerate(report.get("conductivity", ())):
+        rows |= {f"conductivity {'xyz'[i]}{'xyz'[j]}": row[j] for j in range(i, len(row))}
+    return rows
+
+
 def _print_geometry(summary: dict[str, Any]) -> None:
     for report in summary.get("geometry", ()):
         print_text(describe_voxels(report))
+
+
+def _print_budget(summary: dict[str, Any]) -> None:
+    lines = summary.get("error_budget", {})
+    width = max(map(len, ["error from", *lines]))
+    if lines:
+        print_text(f"{'error from':{width}}  {'estimate':>12}")
+    for source, line in lines.items():
+        error = line["error"]
+        size = "not measured" if error is None else f"{100 * error:.2f} %" if error else "none"
+        print_text(f"{source:{width}}  {size:>12}  {line['remark']}")
 
 
 def _engines(summary: dict[str, Any]) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fe2._drivers.point import PointDriver
-from fe2._drivers.timeline import wanted_by
+from fe2._drivers.timeline import Timeline, wanted_by
 from fe2._materials.material import Material
 from fe2._materials.orientation import Turned
 from fe2._materials.step import Step
@@ -26,10 +26,11 @@ class StressPath(NamedTuple):
     stress: Floats
     yield_stress: Floats | None = None
     failure: str | None = None
+    timeline: Timeline = Timeline()
 
     def opposite(self) -> "StressPath":
         yield_stress = None if self.yield_stress is None else -self.yield_stress
-        return StressPath(-self.strain, -self.stress, yield_stress, self.failure)
+        return self._replace(strain=-self.strain, stress=-self.stress, yield_stress=yield_stress)
 
 
 def load_proportionally(
@@ -71,7 +72,9 @@ def load_proportionally(
     past = int(np.argmax(np.array(plastic) >= OFFSET))  # zero if the offset was not reached
     around = slice(past - 1, past + 1)
     yield_stress = np.interp(OFFSET, plastic[around], stress[around]) * direction if past else None
-    return StressPath(np.array(strain), np.outer(stress, direction), yield_stress, failure)
+    timeline = Timeline(np.array(strain) @ direction / strain_rate if is_viscous else None)
+    stresses = np.outer(stress, direction)
+    return StressPath(np.array(strain), stresses, yield_stress, failure, timeline)
 
 
 def _next_strain(strain: float, plastic: float) -> float:

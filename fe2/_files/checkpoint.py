@@ -137,6 +137,12 @@ class Checkpoint:
         # Version 1 lacks what only a run to an accuracy needs.
         strain = stored["watched_strain"]
         stored = {"watched_stress": 0 * strain, "answers": np.zeros((len(strain), 3))} | stored
+        for key in ("watched_strain", "watched_stress") if len(strain) else ():
+            # Earlier versions lack the last points, which only a check of the cells' mesh reads.
+            lacking = len(driver.monitor.watched) - strain.shape[1]
+            stored[key] = np.pad(
+                stored[key], [(0, 0), (0, lacking), (0, 0)], constant_values=np.nan
+            )
         values: dict[str, Any] = {k: v if v.ndim else float(v) for k, v in stored.items()}
         values |= {
             key: list(values[key]) for key in ("watched_strain", "watched_stress", "answers")

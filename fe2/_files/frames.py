@@ -16,7 +16,7 @@ from fe2._meshing.mesh import connectivity_of
 from fe2._meshing.names import region_numbers
 from fe2._meshing.readers.raw import to_vtk_order
 from fe2._meshing.voxels import regions_of
-from fe2._runtime.arrays import Array, Arrays, Floats, Mask
+from fe2._runtime.arrays import Array, Arrays, Floats, Indices, Mask
 from fe2._runtime.mpi import MPI, Comm, on_root, together
 from fe2._runtime.ownership import is_ours
 from fe2._runtime.storage import atomic
@@ -31,9 +31,13 @@ _MOST_NODES_IN_ALL_FRAMES = 10_000_000
 MARK = "\n<!-- written by fe2 -->"
 
 
+def _first_points(basis: Basis) -> Indices:
+    return np.flatnonzero(np.diff(basis.point_elements, prepend=-1))
+
+
 def element_means(basis: Basis, values: Floats) -> Floats:
     """Values at integration points, averaged over each element."""
-    starts = np.flatnonzero(np.diff(basis.point_elements, prepend=-1))
+    starts = _first_points(basis)
     weights = basis.weights.reshape(-1, *[1] * (values.ndim - 1))
     return np.add.reduceat(values * weights, starts) / np.add.reduceat(weights, starts)
 
@@ -77,8 +81,11 @@ class FieldSeries:
         """Whether this step gets a frame."""
         return step % self._stride == 0 or step == self._steps
 
-    def write(self, step: int, fields: Fields) -> None:
-        """Collective. Write a frame, and list it in the PVD file."""
+    def write(self, step: int, fields: Fields, peaks: Arrays | None = None) -> None:
+        """Collective. Write a frame, and list it in the PVD file.
+
+        Of `peaks`, which are by point, each element gets the largest and not the mean.
+        """
         comm = self._comm
         name = f"step-{step:05d}"
         pieces = [f"{name}.{self._suffix}"]
@@ -87,6 +94,9 @@ class FieldSeries:
             pieces = comm.allgather(f"{name}-{comm.rank}.vtu" if len(self._region) else "")
         with together(comm):
             data = self._element_values(fields)
+            for field, values in (peaks or {}).items():
+                label = ":".join(map(_plain, field.split(":", 1)))
+                data[label] = np.maximum.reduceat(values, _first_points(self._basis))
         data = self._known_fields(data) | {"region": self._region}
         with together(comm):
             if pieces[comm.rank]:

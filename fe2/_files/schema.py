@@ -198,7 +198,7 @@ class SolverKeys(_Keys):
 
 
 class OutputKeys(_Keys):
-    zoom: list[list[float]] = []
+    zoom: list[list[float] | str] | str = []
     probes: dict[str, list[float]] = {}
 
 

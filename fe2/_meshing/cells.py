@@ -25,7 +25,7 @@ _SMALLEST_SIZE = {2: 0.002, 3: 0.015}
 _VOID_RANGE = {2: (1e-6, 0.78), 3: (1e-5, 0.5)}  # a void touches the faces at pi/4 or pi/6
 # Rough figures, to refuse a size that would exhaust the memory.
 _UNKNOWNS_AT_UNIT_SIZE = {2: 8, 3: 18}
-_BYTES_PER_UNKNOWN = {2: 4000, 3: 9000}
+BYTES_PER_UNKNOWN = {2: 4000, 3: 9000}
 
 
 def void_mesh(
@@ -132,15 +132,20 @@ def checked_size(
     require_count("dimension", dimension, 3, least=2)
     size = require_positive("size", defaults[dimension] if size is None else size)
     dimension = 2 if is_slice else dimension
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * launched_size()
+    memory = machine_memory()
     unknowns = _UNKNOWNS_AT_UNIT_SIZE[dimension] * (10 if is_slice else 1)
-    fitting = (unknowns * _BYTES_PER_UNKNOWN[dimension] / memory) ** (1 / dimension)
+    fitting = (unknowns * BYTES_PER_UNKNOWN[dimension] / memory) ** (1 / dimension)
     if size < (smallest := max(_SMALLEST_SIZE[dimension], fitting)):
         raise InputError(
             f"size {size:g} would give about {unknowns / max(size, 1e-99) ** dimension:.0e} "
             f"unknowns and exhaust the memory; the smallest size here is {smallest:.2g}"
         )
     return size
+
+
+def machine_memory() -> int:
+    """In bytes, if each rank had a machine like this one."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * launched_size()
 
 
 def _checked_void(void_fraction: float, dimension: int) -> float:

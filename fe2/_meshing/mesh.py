@@ -37,11 +37,12 @@ class Extras:
     faces_with_solid: frozenset[tuple[int, int]] = frozenset()
     # Of voxels: what their making came to, such as a threshold or an orientation, for reports.
     reached: dict[str, Any] = field(default_factory=dict)
+    is_derived: bool = False  # from a user's mesh, by fe2, to check that one against
 
     @property
     def is_built_in(self) -> bool:
         """Whether fe2 made the mesh itself."""
-        return self.recipe is not None or self.box is not None
+        return self.recipe is not None or self.box is not None or self.is_derived
 
 
 @dataclass(frozen=True)
@@ -209,6 +210,11 @@ def extras_of(mesh: Mesh) -> Extras:
 
 def connectivity_of(mesh: Mesh) -> Connectivity:
     return mesh._connectivity  # noqa: SLF001
+
+
+def with_automatic_formulation(mesh: Mesh) -> Mesh:
+    """The same mesh, on which each material gets the formulation that suits it."""
+    return _copy_with(mesh, _extras=replace(extras_of(mesh), formulation=None, is_derived=True))
 
 
 def can_use_mean_dilatation(mesh: Mesh) -> bool:

@@ -20,7 +20,7 @@ from fe2._reduction.kernels import BALANCED, BUSY, iterate, pack_softening
 from fe2._reduction.out_of_plane import MeanSigZz
 from fe2._reduction.routine import reduced_routine
 from fe2._runtime.archive import Format
-from fe2._runtime.arrays import Floats, Indices, Mask
+from fe2._runtime.arrays import Arrays, Floats, Indices, Mask
 from fe2._runtime.errors import ConvergenceError
 
 _UPDATE_TOLERANCE = 1e-11  # of `update`, whose caller names none
@@ -44,6 +44,25 @@ class _Phase(NamedTuple):
     weights: Floats
     maps: Floats
     weighted: Floats
+
+
+class Recovery(NamedTuple):
+    """What gives the strain in a cell's hottest elements; see `recovery`.
+
+    `directions` take a state's inelastic features to amplitudes. With the macro strain in front of
+    those, `maps` [points, components, amplitudes] give the strains. The rest is of each point.
+    """
+
+    directions: Floats
+    maps: Floats
+    weights: Floats
+    element: Indices
+    phase: Indices
+
+    @classmethod
+    def stored(cls, prefix: str, arrays: Arrays) -> "Recovery | None":
+        """The files of earlier releases have none."""
+        return cls(**part) if (part := Format.part(prefix, arrays)) else None
 
 
 class ReducedCell(Approximation):
@@ -76,6 +95,8 @@ class ReducedCell(Approximation):
         self._laws = laws
         self.notes = list(notes)
         self.reach = reach
+        # Only a run that shows hot spots pays for fitting it.
+        self.recovery: Recovery | None = None
         self.traits = common_traits(law.traits for law in laws)
         self.elastic_stiffness = reduction.root.T @ reduction.root
         self.points, size, self.width = reduction.maps.shape

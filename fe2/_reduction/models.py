@@ -14,7 +14,7 @@ from fe2._materials.family import Family
 from fe2._materials.local_axes import in_law_axes
 from fe2._materials.material import Material, is_elastic
 from fe2._reduction.basis import Reduction
-from fe2._reduction.cell import ReducedCell
+from fe2._reduction.cell import Recovery, ReducedCell
 from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Arrays
 from fe2._runtime.errors import InputError
@@ -32,6 +32,8 @@ def save_reduced(path: Path, models: Sequence[ReducedCell], about: dict[str, Any
         assert cell
         stiffness = np.array([law.elastic_stiffness for law in cell.phases.values()])
         arrays |= Format.nested(f"{index}/", model.reduction._asdict() | {"stiffness": stiffness})
+        if model.recovery:
+            arrays |= Format.nested(f"recovery {index}/", model.recovery._asdict())
         cells.append(cell.describe())
     FORMAT.write(
         path,
@@ -90,7 +92,10 @@ class ReducedModel:
                 raise InputError(f"{self._path} was reduced with an elastic phase '{name}'{lack}")
         arrays |= {"root": arrays["root"] * unit**0.5, "maps": arrays["maps"] / unit**0.5}
         reach = self.about.get("reach")
-        return ReducedCell(Reduction(**arrays), laws, cell, notes, reach and np.array(reach[index]))
+        reach = reach and np.array(reach[index])
+        model = ReducedCell(Reduction(**arrays), laws, cell, notes, reach)
+        model.recovery = Recovery.stored(f"recovery {index}/", self._arrays)
+        return model
 
 
 def _without_laws(cell: dict[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from fe2._fem.operators import strain_operator
 from fe2._materials.calling import respond, virgin_state
 from fe2._materials.local_axes import LocallyTurned, in_law_axes, orientations_of
 from fe2._materials.material import State, strain_size
-from fe2._runtime.arrays import Floats, Mask
+from fe2._runtime.arrays import Floats, Indices, Mask
 from fe2._runtime.lazy import defer_imports
 from fe2._runtime.limits import require_memory
 
@@ -47,6 +47,8 @@ class Snapshots(NamedTuple):
         Rows of that stress at the same points. They are zero unless it is known in plane strain.
     factorizations, evaluations
         The work that the replay took.
+    rows, fluctuations
+        Some rows of the history, and the nodal displacements there beyond the elastic ones.
     """
 
     strain: Floats
@@ -57,6 +59,8 @@ class Snapshots(NamedTuple):
     local_sig_zz: Floats
     factorizations: int
     evaluations: int
+    rows: Indices
+    fluctuations: Floats
 
 
 def pod(gram: Floats, most: int | None = None) -> tuple[Floats, Floats]:
@@ -171,6 +175,8 @@ class SnapshotCollector:
             np.array(sig_zz) / (np.linalg.norm(sig_zz) or 1),
             problem.factorizations - factorizations,
             problem.evaluations - evaluations,
+            rows,
+            np.array(displacements),
         )
 
     def _local_stress(self) -> Floats:

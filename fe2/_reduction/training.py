@@ -14,6 +14,7 @@ from fe2._materials.material import strain_size
 from fe2._reduction.basis import ReducedBasis, Reduction, elastic_reduction
 from fe2._reduction.cell import ReducedCell
 from fe2._reduction.costs import Costs
+from fe2._reduction.recovery import fit_recovery
 from fe2._reduction.snapshots import SnapshotCollector, Snapshots
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import ConvergenceError, InputError
@@ -82,6 +83,13 @@ class Trainer:
     def reduced_cell(self, reduction: Reduction) -> ReducedCell:
         """The material with these modes and points."""
         return ReducedCell(reduction, self.collector.laws, self.cell)
+
+    def add_hot_spots(self) -> None:
+        """Give the present model its `recovery`."""
+        self._restore_snapshots()
+        self.model.recovery = on_root(
+            self._comm, lambda: fit_recovery(self.model, self.collector, self._snapshots)
+        )
 
     def collect(self, paths: Sequence[Floats], timeline: Timeline = TIMELESS) -> list[Snapshots]:
         """Replay histories through the true cell, and count the work."""

@@ -14,6 +14,7 @@ from fe2._drivers.timeline import Timeline
 from fe2._materials.material import Material
 from fe2._materials.orientation import unturned
 from fe2._reduction.basis import Reduction
+from fe2._reduction.cell import Recovery
 from fe2._reduction.snapshots import Snapshots
 from fe2._reduction.training import Trainer
 from fe2._runs.layout import typical
@@ -142,6 +143,8 @@ class AdaptiveMaterial:
             "seen": trainer.training_points,
             **{f"known/{index}": path for index, path in enumerate(trainer.training_strains)},
         }
+        if recovery := trainer.model.recovery:
+            arrays |= Format.nested("recovery/", recovery._asdict())
         for index, timeline in enumerate(trainer.training_timelines):
             arrays |= Format.nested(f"timeline {index}/", timeline.columns)
         return arrays, {"stage": self.stage} | {key: vars(trainer)[key] for key in _STORED_COUNTS}
@@ -151,6 +154,7 @@ class AdaptiveMaterial:
         self.stage = notes["stage"]
         if trainer := self.trainer:
             trainer.model = trainer.reduced_cell(Reduction(**Format.part("model/", arrays)))
+            trainer.model.recovery = Recovery.stored("recovery/", arrays)
             trainer.training_points = arrays["seen"]
             indices = range(len(arrays["seen"]))
             trainer.training_strains = [arrays[f"known/{i}"] for i in indices]

@@ -1,10 +1,11 @@
 """One analysis of a structure through its load history. A run to an accuracy makes several."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from fe2._accuracy.estimate import Curve
+from fe2._accuracy.inner_cells import cells_in
 from fe2._drivers.probes import probe_matrix
 from fe2._drivers.structure import StructureDriver
 from fe2._files.checkpoint import Checkpoint
@@ -14,7 +15,12 @@ from fe2._runs.watching import Watch
 from fe2._runtime.arrays import Arrays
 from fe2._runtime.compiling import solve_clock
 from fe2._runtime.errors import ConvergenceError
+from fe2._runtime.lazy import defer_imports
 from fe2._runtime.mpi import summed
+
+if TYPE_CHECKING:
+    from fe2._runs.hot_spots import HotSpots
+defer_imports(globals())
 
 
 class Analysis:
@@ -31,6 +37,7 @@ class Analysis:
         self._log_step()
         self.log.counts["solve_seconds"] = solve_clock() - start
         self.recorder: Recorder | None = None
+        self.hot_spots: HotSpots | None = None
         self.failure: str | None = None
 
     def record(
@@ -40,8 +47,14 @@ class Analysis:
         extras: tuple[Arrays, dict[str, Any]] = ({}, {}),
     ) -> Self:
         """Write the checkpoint's folder as steps finish. `extras` go into each checkpoint."""
+        problem = self.problem
+        has_cells = any(any(cells_in(material)) for material in problem.materials)
+        if has_cells and (checkpoint or problem.zooms_worst):
+            self.hot_spots = HotSpots(problem, self.driver)
         if checkpoint:
-            self.recorder = Recorder(checkpoint, self.problem, self.driver, self.log, extras)
+            self.recorder = Recorder(
+                checkpoint, problem, self.driver, self.log, self.hot_spots, extras
+            )
             self.recorder.start(resume)
         return self
 
@@ -65,6 +78,8 @@ class Analysis:
                 spent = {key: count - before[key] for key, count in self._counts().items()}
                 self.log.counts = {key: self.log.counts[key] + spent[key] for key in spent}
             self._log_step()
+            if self.hot_spots:
+                self.hot_spots.advance(self.problem.timeline.step(step))
             if self.recorder:
                 self.recorder.record()
             self.problem.say(

@@ -150,7 +150,7 @@ class StructureCase(_Case):
     thickness: float
     tolerance: float
     scheme: str
-    zoom: Sequence[Sequence[float]]
+    zoom: Sequence[Sequence[float] | str]
     accuracy: float | None = None
     body_force: Sequence[float] | None = None
     probes: Mapping[str, Sequence[float]] | None = None
@@ -476,7 +476,7 @@ def _structure_case(keys: CaseKeys, builder: Builder, surrogate: Any) -> Structu
         thickness=require_positive("thickness", keys.thickness),
         tolerance=solver.tolerance,
         scheme=solver.scheme,
-        zoom=output.zoom,
+        zoom=[output.zoom] if isinstance(output.zoom, str) else output.zoom,
         body_force=keys.body_force,
         probes=output.probes,
         accuracy=solver.accuracy,

@@ -35,11 +35,14 @@ class Layout(NamedTuple):
         Of each element.
     groups
         The regions of each material that was given: one, unless it is graded.
+    names
+        For each region, the name under which its material was given.
     """
 
     materials: list[Material]
     region_of: Indices
     groups: list[list[int]]
+    names: list[str]
 
 
 def lay_out(mesh: Mesh, material: StructureMaterial, comm: Comm) -> Layout:
@@ -53,7 +56,7 @@ def lay_out(mesh: Mesh, material: StructureMaterial, comm: Comm) -> Layout:
         names = ["all"]
         given = [material]
         given_of = np.zeros(count, np.int64)
-    layout = Layout([], np.zeros(count, np.int64), [])
+    layout = Layout([], np.zeros(count, np.int64), [], [])
     for index, each in enumerate(given):
         elements = np.flatnonzero(given_of == index)
         if isinstance(each, Graded):
@@ -65,6 +68,7 @@ def lay_out(mesh: Mesh, material: StructureMaterial, comm: Comm) -> Layout:
             members, member_of = _oriented(mesh, members, member_of, elements)
         first = len(layout.materials)
         layout.materials.extend(members)
+        layout.names.extend([str(names[index])] * len(members))
         layout.region_of[elements] = first + member_of
         layout.groups.append(list(range(first, len(layout.materials))))
     return layout

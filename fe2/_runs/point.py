@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fe2._drivers.loading import from_zero
-from fe2._drivers.point import PointDriver
+from fe2._drivers.point import PointDriver, stress_controlled
 from fe2._drivers.timeline import Timeline
 from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance
 from fe2._files import results
@@ -25,6 +25,7 @@ from fe2._runs.auditing import (
     method_caption,
     warn_of_large_strain,
 )
+from fe2._runs.error_budget import budget_entries
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.compiling import solve_clock
 from fe2._runtime.errors import ConvergenceError
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from fe2._accuracy.timeless import refuse_timeless_models
     from fe2._cell.cell import Cell, definition_of
     from fe2._runs.cell_output import CellOutput
+    from fe2._runs.mesh_check import MeshCheck
 defer_imports(globals())
 
 
@@ -79,6 +81,7 @@ def solve_point(
     output: PathLike | None = None,
     overwrite: bool = False,
     check: bool = True,
+    check_mesh: bool = False,
     progress: bool = False,
     comm: Comm | None = None,
 ) -> PointResult:
@@ -103,6 +106,8 @@ def solve_point(
         Whether to replace earlier results there. Otherwise they are moved aside.
     check
         Whether to compare a surrogate with the material that it stands for.
+    check_mesh
+        Whether to estimate the error that a cell's mesh causes, as `mesh_error`.
     progress
         Whether to show a progress bar.
     comm
@@ -126,6 +131,7 @@ def solve_point(
     require_tolerance(tolerance)
     comm = comm or (MPI.COMM_SELF if output is None else world())
     show_long_solves(progress and comm.rank == 0)
+    mesh_check = check_mesh and MeshCheck({"all": material}, None, progress, comm, is_shared=True)
     start = solve_clock()
     driver = PointDriver(material, control, tolerance)
     seconds = solve_clock() - start
@@ -187,6 +193,10 @@ def solve_point(
             timeline=timeline[: len(strain)],
         )
         summary |= audit_entries([(inner, history)], check and not failure, progress, comm)
+    if mesh_check and not failure:
+        is_free = np.isin(range(size), stress_controlled(control, size)) & ~rows.any(axis=0)
+        summary |= mesh_check.of_point(result.strain, result.stress, timeline, is_free)
+    summary |= budget_entries([material], summary)
     if recorder:
         recorder.finish(result)
     if failure:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,10 +42,13 @@ from fe2._materials.material import (
 from fe2._materials.orientation import turned_like, unturned
 from fe2._materials.voigt import DIMENSION, STRAIN_NAMES, STRESS_NAMES
 from fe2._runs.auditing import engine_entries, geometry_entries, method_caption
+from fe2._runs.error_budget import budget_entries
+from fe2._runs.mesh_check import MeshCheck
+from fe2._runs.sampling import sample_statistics, seeds_for
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import AccuracyWarning, InputError, require_positive, warn
 from fe2._runtime.jobs import job
-from fe2._runtime.mpi import Comm, on_root, together, world
+from fe2._runtime.mpi import MPI, Comm, on_root, together, world
 from fe2._runtime.progress import long_solve, say, show_long_solves
 from fe2._runtime.storage import PathLike, require_new, write_report, write_whole
 
@@ -61,6 +65,9 @@ def find_properties(
     plastic: bool = True,
     tolerance: float = 1e-4,
     strain_rate: float = 1e-3,
+    check_mesh: bool = False,
+    accuracy: float | None = None,
+    samples: int | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -82,6 +89,13 @@ def find_properties(
         The relative residual at which Newton's method stops.
     strain_rate
         Of the curves and the yield stresses of a viscous material, per unit of its time.
+    check_mesh
+        Whether to estimate the error that a cell's mesh causes, as `mesh_error`.
+    accuracy
+        The relative error for which that check advises a size. The default is 0.01.
+    samples
+        Of a random cell: how many seeds, from its own on, give `samples.mean` and
+        `samples.deviation`.
     output
         A folder for `properties.json`, the tables of the curves and the yield surface, and a
         picture.
@@ -102,6 +116,10 @@ def find_properties(
     require_tolerance(tolerance)
     require_positive("strain_rate", strain_rate)
     refuse_timeless_models([material], temperature_changes=False)
+    if accuracy is not None:
+        require_positive("accuracy", accuracy)
+    seeds = None if samples is None else seeds_for(material, samples)
+    mesh_check = check_mesh and MeshCheck({"all": material}, accuracy, progress, comm)
     files = output is not None and on_root(
         comm, lambda: [require_new(Path(output, name), overwrite) for name in _FILES]
     )
@@ -111,6 +129,32 @@ def find_properties(
         warn(
             "a law depends on the temperature, and these properties are those at a temperature of 0"
         )
+    solve = partial(_properties, plastic=plastic, tolerance=tolerance, strain_rate=strain_rate)
+    report, paths = solve(material, comm, with_curves=True, progress=progress)
+    if mesh_check:
+        report |= mesh_check.of_properties(paths[: strain_size(material)])
+    if seeds:
+        report["samples"] = sample_statistics(
+            material, seeds, report, lambda other: solve(other, MPI.COMM_SELF)[0], progress, comm
+        )
+    report |= budget_entries([material], report)
+    if files:
+        on_root(comm, lambda: _write(files, material, report, paths))
+    return report
+
+
+def _properties(
+    material: Material,
+    comm: Comm,
+    *,
+    plastic: bool,
+    tolerance: float,
+    strain_rate: float,
+    with_curves: bool = False,
+    progress: bool = False,
+) -> tuple[dict[str, Any], list[StressPath]]:
+    """The report, and the paths. Without curves, they only find the yield stresses in it."""
+    real = cell_behind(material) or material
     report = _elastic(material, comm) | _expansion(material) | geometry_entries([material])
     _add_conductivity(report, material, comm)
     is_viscous = "time" in wanted_by(real)
@@ -118,15 +162,15 @@ def find_properties(
         report["elastic_constants"] = "instantaneous"
     paths: list[StressPath] = []
     if plastic and not is_elastic(real):
-        paths, compressions = _stress_paths(material, tolerance, strain_rate, progress, comm)
+        paths, compressions = _stress_paths(
+            material, tolerance, strain_rate, with_curves, progress, comm
+        )
         size = strain_size(material)
         report["yield_stress"] = _yield_stresses(paths[:size], size)
         report["compressive_yield_stress"] = _yield_stresses(compressions, size)
         if is_viscous:
             report["strain_rate"] = float(strain_rate)
-    if files:
-        on_root(comm, lambda: _write(files, material, report, paths))
-    return report
+    return report, paths
 
 
 def _yield_stresses(paths: list[StressPath], size: int) -> dict[str, float | None]:
@@ -288,14 +332,20 @@ def _planes(size: int) -> list[Floats]:
 
 
 def _stress_paths(
-    material: Material, tolerance: float, strain_rate: float, progress: bool, comm: Comm
+    material: Material,
+    tolerance: float,
+    strain_rate: float,
+    with_curves: bool,
+    progress: bool,
+    comm: Comm,
 ) -> tuple[list[StressPath], list[StressPath]]:
     """A long path for each component of stress, and then those of the `_planes`, up to yield.
 
     The second list has the compression along each axis.
     """
     size = strain_size(material)
-    directions = np.vstack([np.eye(size), *_planes(size), -np.eye(size)[: DIMENSION[size]]])
+    planes = _planes(size) if with_curves else []
+    directions = np.vstack([np.eye(size), *planes, -np.eye(size)[: DIMENSION[size]]])
     is_odd = all(law.traits.odd for law in laws_in(material))  # with no thermal strain
     # Each direction is solved once. For an odd material, that also gives the opposite one.
     cosines = directions @ directions.T
@@ -308,7 +358,7 @@ def _stress_paths(
             say(f"stress direction {distinct.index(index) + 1}/{len(distinct)}")
         if not carries(material.elastic_stiffness, directions[index]):
             return StressPath(np.zeros((1, size)), np.zeros((1, size)))
-        end = _CURVE_PLASTIC_STRAIN if index < size else OFFSET
+        end = _CURVE_PLASTIC_STRAIN if with_curves and index < size else OFFSET
         return load_proportionally(material, directions[index], end, tolerance, strain_rate)
 
     solved = dict(zip(distinct, map_over_ranks(comm, solve, distinct), strict=True))

@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from fe2._runtime.arrays import Arrays, Floats
 from fe2._runtime.errors import InputError
 from fe2._runtime.mpi import on_root, together
 from fe2._runtime.storage import write_report
+
+if TYPE_CHECKING:
+    from fe2._runs.hot_spots import HotSpots
 
 _COUNTS = ("solve_seconds", "newton_iterations", "step_cuts", "cell_factorizations")
 # A step is checkpointed unless that would take more than this fraction of the run's time.
@@ -56,7 +59,11 @@ def prepare_folder(
     if folder is None:
         return
     output = OutputFolder(
-        folder, "reactions", zooms=len(problem.zoom), probes=bool(problem.probes), resuming=resume
+        folder,
+        "reactions",
+        zooms=len(problem.zoom) + problem.zooms_worst,
+        probes=bool(problem.probes),
+        resuming=resume,
     )
     if overwrite or not output.earlier:
         return
@@ -82,6 +89,7 @@ class Recorder:
     problem: StructureProblem
     driver: StructureDriver
     log: StepLog
+    hot_spots: "HotSpots | None"
     extras: tuple[Arrays, dict[str, Any]]
     # The step with the largest reactions, and its fields on this rank's part, by name.
     _peak_step: int = 0
@@ -160,9 +168,10 @@ class Recorder:
         if is_peak:
             self._peak_step = self.log.step
             self._peak_fields = fields._asdict()
+        peaks = self.hot_spots.fields() if is_frame and self.hot_spots else {}
         with together(self.problem.comm):
             if is_frame and self.driver.partition.is_active:
-                self._series.write(self.log.step, fields)
+                self._series.write(self.log.step, fields, peaks)
 
     def _save_checkpoint(self) -> None:
         start = time.monotonic()
@@ -176,6 +185,8 @@ class Recorder:
         if local := Format.nested("points/peak/", self._peak_fields):
             displacement = local.pop("points/peak/displacement")
             local["nodes/peak/displacement"] = displacement[self.driver.partition.owned_nodes]
+        if self.hot_spots:
+            local |= self.hot_spots.stored()
         self.checkpoint.write(
             self.log.step,
             self.driver,
@@ -187,6 +198,8 @@ class Recorder:
 
     def _read_checkpoint(self) -> None:
         arrays, notes = self.checkpoint.read(self.driver)
+        if self.hot_spots:
+            self.hot_spots.restore(arrays)
         self.log.counts = notes["counts"]
         self.log.rows = list(arrays["rows"])
         self.log.substeps = arrays["substeps"].tolist()

@@ -13,6 +13,7 @@ from fe2._materials.material import Material
 from fe2._materials.orientation import unturned
 from fe2._reduction.cell import ReducedCell
 from fe2._reduction.models import save_reduced
+from fe2._reduction.training import Trainer
 from fe2._runs.paths import train_along
 from fe2._runs.refining import Refinement, require_accuracy
 from fe2._runs.structure_problem import StructureProblem
@@ -43,7 +44,10 @@ def refuse_laminates_of_cells(materials: Iterable[Material]) -> None:
             )
 
 
-def _store(file: Path, models: list[ReducedCell], entries: dict[str, Any], comm: Comm) -> None:
+def _store(file: Path, trainers: list[Trainer], entries: dict[str, Any], comm: Comm) -> None:
+    for trainer in trainers:
+        trainer.add_hot_spots()
+    models = [trainer.model for trainer in trainers]
     about = {key: entries[key] for key in ("accuracy", "surrogate_error", "reduced")}
     on_root(comm, lambda: save_reduced(file, models, about | {"versions": versions()}))
 
@@ -64,7 +68,7 @@ def reduce_cells(
     for model, history in solved.watch.histories():
         if isinstance(model, ReducedCell):
             model.reach = np.maximum(history.peak_strain, 0 if model.reach is None else model.reach)
-    _store(file, [trainer.model for trainer in refinement.trainers], entries, problem.comm)
+    _store(file, refinement.trainers, entries, problem.comm)
     return entries
 
 
@@ -98,5 +102,5 @@ def reduce_near_path(
         "reduced": {"modes": trainer.model.modes, "points": trainer.model.points},
     }
     trainer.model.reach = np.abs(paths).max(axis=(0, 1))
-    _store(file, [trainer.model], about, comm)
+    _store(file, [trainer], about, comm)
     return about

@@ -134,6 +134,8 @@ class Refinement:
                 self._train_on_pilots()
         while True:
             with threadpool_limits(1 if self._approximated else None):
+                if not resume and (checkpoint or self._problem.zooms_worst):
+                    self._add_hot_spots()
                 solved = Analysis(self._with_models())
                 solved.record(checkpoint, resume, self._stored()).run()
             self._progress.seconds += solved.log.counts["solve_seconds"]
@@ -148,6 +150,11 @@ class Refinement:
                     break
                 self._improve(solved, error)
         return solved, self._entries(solved, error)
+
+    def _add_hot_spots(self) -> None:
+        for material in self._approximated:
+            if material.stage == "reduced" and material.trainer:
+                material.trainer.add_hot_spots()
 
     def _with_models(self) -> StructureProblem:
         """The problem with each material's present model."""

@@ -16,12 +16,15 @@ from fe2._fem.newton import DEFAULT_TOLERANCE
 from fe2._meshing.mesh import Mesh
 from fe2._runs.analysis import Analysis
 from fe2._runs.auditing import audit_entries, engine_entries, geometry_entries, warn_of_large_strain
+from fe2._runs.error_budget import budget_entries
 from fe2._runs.layout import StructureMaterial, typical
+from fe2._runs.mesh_check import MeshCheck
 from fe2._runs.recording import prepare_folder
 from fe2._runs.reducing import refuse_laminates_of_cells
 from fe2._runs.refining import Refinement, require_accuracy
 from fe2._runs.structure_problem import StructureProblem
-from fe2._runtime.arrays import Floats, finite_array
+from fe2._runs.watching import require_hot_spots, zoom_options
+from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError, InputError, require_choice
 from fe2._runtime.jobs import job
 from fe2._runtime.mpi import Comm, on_root, world
@@ -75,12 +78,13 @@ def solve_structure(
     backend: str = "auto",
     linear_solver: str = "auto",
     petsc_options: Mapping[str, object] | None = None,
-    zoom: ArrayLike = (),
+    zoom: ArrayLike | Sequence[ArrayLike] = (),
     probes: Mapping[str, ArrayLike] | None = None,
     output: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
     check: bool = True,
+    check_mesh: bool = False,
     gather: bool = True,
     progress: bool = False,
     comm: Comm | None = None,
@@ -124,7 +128,8 @@ def solve_structure(
         Options of PETSc's KSP and PC, with no prefix, such as {"pc_type": "lu"}. One that PETSc
         does not use is warned of.
     zoom
-        Coordinates of the cells whose local fields are wanted.
+        Coordinates of the cells whose local fields are wanted. "worst", alone or among them, stands
+        for the cell in which a yielding phase ends with its highest stress; that zoom comes last.
     probes
         Coordinates, by name, of the places whose displacement is wanted.
     output
@@ -135,6 +140,8 @@ def solve_structure(
         Whether to replace earlier results.
     check
         Whether to compare a surrogate with the material that it stands for.
+    check_mesh
+        Whether to estimate the error that a cell's mesh causes, as `mesh_error`.
     gather
         If false, the result's `fields` are empty, so that no rank ever holds them whole.
     progress
@@ -173,12 +180,13 @@ def solve_structure(
         scheme=scheme,
         preferences=Preferences(backend, linear_solver, petsc_options or {}),
         probes=probes or {},
-        zoom=finite_array("zoom", zoom, mesh.dimension)
-        if np.size(np.asarray(zoom, object))
-        else np.zeros((0, 2)),
+        **zoom_options(zoom, mesh.dimension),
     )
     if accuracy:
         refuse_laminates_of_cells(problem.materials)
+    if problem.zooms_worst:
+        require_hot_spots(problem.materials)
+    mesh_check = check_mesh and MeshCheck(problem.typical_materials(), accuracy, progress, comm)
     on_root(comm, lambda: prepare_folder(folder, resume, overwrite, problem))
     if folder and resume:
         problem = problem.as_checkpointed(folder, accuracy)
@@ -190,6 +198,9 @@ def solve_structure(
         entries = audit_entries(
             solved.watch.histories(), check and not solved.failure, progress, comm
         )
+    if mesh_check and not solved.failure:
+        entries |= mesh_check.of_structure(solved.watch.traced_histories(problem.materials))
+    entries |= budget_entries(solved.problem.materials, entries)
     result = _conclude(solved, entries, tolerance, folder, gather)
     if solved.failure:
         kept = f" The {solved.log.step} finished steps are in {folder}" if folder else ""
@@ -202,6 +213,15 @@ def _conclude(
 ) -> StructureResult:
     """Finish the output folder, and build the result. `entries` are added to the summary."""
     problem, driver, log = solved.problem, solved.driver, solved.log
+    hottest = solved.hot_spots.hottest_points() if solved.hot_spots else {}
+    if hottest:
+        positions = problem.basis.positions
+        entries["hot_spots"] = {
+            name: {"value": value, "at": positions[point].tolist()}
+            for name, (point, value) in hottest.items()
+        }
+    if problem.zooms_worst:
+        solved.watch.zoom_into_worst(next((point for point, _ in hottest.values()), None))
     summary = {
         "converged": solved.failure is None,
         "steps": log.step,

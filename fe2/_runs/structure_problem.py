@@ -37,14 +37,17 @@ from fe2._runtime.progress import say
 class StructureProblem(Structure):
     """`factors` has a row for each step, and a column for each load history.
 
-    `timeline` has the same rows. `groups` are the regions whose models are checked as one.
+    `timeline` has the same rows. `groups` are the regions whose models are checked as one. `names`
+    has, for each region, the name under which its material was given.
     """
 
     factors: Floats
     groups: Sequence[Sequence[int]]
+    names: Sequence[str]
     progress: bool
     timeline: Timeline = field(default_factory=Timeline)
     zoom: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    zooms_worst: bool = False
     probes: Mapping[str, ArrayLike] = field(default_factory=dict)
 
     @property
@@ -75,7 +78,7 @@ class StructureProblem(Structure):
             factors, [(b.name, b.factors) for b in boundaries if b.factors is not None]
         )
         comm = comm or world()
-        materials, region_of, groups = lay_out(mesh, material, comm)
+        materials, region_of, groups, names = lay_out(mesh, material, comm)
         check_materials(mesh, materials)
         timeline = Timeline.of(time, temperature, len(histories))
         refuse_timeless_models(
@@ -87,6 +90,7 @@ class StructureProblem(Structure):
             materials=materials,
             region_of=region_of,
             groups=groups,
+            names=names,
             conditions=Conditions(
                 mesh, boundaries, body_force, require_positive("thickness", thickness)
             ),
@@ -97,6 +101,11 @@ class StructureProblem(Structure):
             progress=progress,
             **options,
         )
+
+    def typical_materials(self) -> dict[str, Material]:
+        """One for each that was given, by its name."""
+        regions = [typical(group) for group in self.groups if group]
+        return {self.names[region]: self.materials[region] for region in regions}
 
     def columns(self, names: Iterable[str], letter: str) -> list[str]:
         """The header of a table of forces, with the `letter` f, or of displacements, with u."""
@@ -143,7 +152,7 @@ class StructureProblem(Structure):
                 _digest(conditions.unknown, conditions.displacement, conditions.load.astype("<f4")),
             ],
             "loading": _digest(self.factors),
-            "zoom": self.zoom.tolist(),
+            "zoom": self.zoom.tolist() + ["worst"] * self.zooms_worst,
             "probes": [[k, np.ravel(v).tolist()] for k, v in self.probes.items()] or None,
             "thickness": conditions.thickness,
             "tolerance": self.tolerance,

@@ -1,4 +1,4 @@
-"""The points of a structure whose strain histories are kept, for zooms and surrogates' checks."""
+"""The points of a structure whose strain histories are kept, for zooms and checks."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,23 +9,26 @@ import numpy as np
 from numpy.linalg import inv
 
 from fe2._accuracy.approximation import Approximation, cell_behind
-from fe2._accuracy.history import History, candidates
+from fe2._accuracy.history import History, Sample, candidates, draw
+from fe2._accuracy.inner_cells import cells_in, models_in
 from fe2._accuracy.replays import map_over_ranks, replay_rows
 from fe2._drivers.structure import StructureDriver
 from fe2._drivers.timeline import Timeline
 from fe2._fem.fields import Fields
 from fe2._materials.laminate import Laminate
+from fe2._materials.material import Material
 from fe2._materials.orientation import unturned
 from fe2._meshing.checks import place
 from fe2._meshing.mesh import Mesh, connectivity_of
 from fe2._runs.cell_output import CellOutput
 from fe2._runs.layout import typical
 from fe2._runs.structure_problem import StructureProblem
-from fe2._runtime.arrays import Floats, Indices
-from fe2._runtime.errors import InputError
+from fe2._runtime.arrays import Floats, Indices, finite_array
+from fe2._runtime.errors import InputError, warn
 from fe2._runtime.mpi import Comm
 
 _RELAXED_ROWS = 20  # of a history, for the self-check; each costs a solve of the structure
+_TRACED = 100  # points of each material with a cell, from which the check of its mesh draws
 
 
 class _Audited(NamedTuple):
@@ -37,6 +40,34 @@ class _Audited(NamedTuple):
     weight: Floats
 
 
+def zoom_options(zoom: Any, dimension: int) -> dict[str, Any]:
+    """For a `StructureProblem`, from what the user gave."""
+    spots = [zoom] if isinstance(zoom, str) else zoom
+    words = []
+    if isinstance(spots, list | tuple):
+        words = [each for each in spots if isinstance(each, str)]
+        spots = [each for each in spots if not isinstance(each, str)]
+    if wrong := [word for word in words if word != "worst"]:
+        raise InputError(f"zoom takes coordinates or \"worst\", not '{wrong[0]}'")
+    has_spots = np.size(np.asarray(spots, object))
+    coordinates = finite_array("zoom", spots, dimension) if has_spots else np.zeros((0, 2))
+    return {"zoom": coordinates, "zooms_worst": bool(words)}
+
+
+def require_hot_spots(materials: Sequence[Material]) -> None:
+    """Refuse a zoom into the worst cell, unless every cell's peaks are known."""
+    inner = [unturned(material)[0] for material in materials]
+    if any(isinstance(each, Laminate) and any(cells_in(each)) for each in inner):
+        raise InputError('zoom "worst" cannot look into the plies of a laminate')
+    if not any(map(cell_behind, inner)):
+        raise InputError('zoom "worst": the structure has no cell to look into')
+    if any(isinstance(each, Approximation) and not getattr(each, "recovery", 0) for each in inner):
+        raise InputError(
+            'zoom "worst" needs hot spots, which a network or a reduced cell of an earlier release '
+            "does not know. Give coordinates, or use true or newly reduced cells"
+        )
+
+
 class Watch:
     """The zoomed points are the first watched ones. Histories are in their material's axes."""
 
@@ -45,14 +76,21 @@ class Watch:
         self._turns = np.array(turns)
         self._driver = driver
         self._problem = problem
-        self._positions = problem.basis.positions if len(problem.zoom) else problem.zoom
+        has_zooms = len(problem.zoom) or problem.zooms_worst
+        self._positions = problem.basis.positions if has_zooms else problem.zoom
         self._zoomed = [self._nearest(problem.mesh, spot) for spot in problem.zoom]
         self._audited: list[_Audited] = []
         watched = np.array(self._zoomed, np.int64)
         groups = [
             g for g in problem.groups if g and isinstance(self._materials[g[0]], Approximation)
         ]
-        if groups:
+        # Whether or not the mesh is to be checked, so that a resumed run can still ask for that.
+        traced_names = [
+            name
+            for name, material in problem.typical_materials().items()
+            if models_in(material) or any(cells_in(material))
+        ]
+        if groups or traced_names:
             point_map = driver.partition.points
             load = point_map.gathered(np.linalg.norm(driver.elastic_strain, axis=1))
             volume = point_map.gathered(driver.partition.local.weights)
@@ -65,7 +103,26 @@ class Watch:
             weight = stands_for * volume[points]
             self._audited.append(_Audited(group, point_regions[points], columns, weight))
             watched = np.append(watched, points)
+        self._traced: dict[str, tuple[slice, Sample]] = {}
+        for name in traced_names:
+            inside = np.flatnonzero((np.array(problem.names) == name)[point_regions])
+            sample = draw(load**2 + np.mean(load[inside] ** 2), volume, inside, _TRACED, seed=0)
+            self._traced[name] = slice(len(watched), len(watched) + len(sample.points)), sample
+            watched = np.append(watched, sample.points)
+        self._zoomed_columns = list(range(len(self._zoomed)))
+        # Which point is the worst only shows at the end, so all are watched for that.
+        self._first_of_all = len(watched)
+        if problem.zooms_worst:
+            watched = np.append(watched, np.arange(len(self._positions)))
         driver.monitor.watch(watched)
+
+    def zoom_into_worst(self, point: int | None) -> None:
+        """Add its zoom. There is no such point if no cell is under stress."""
+        if point is None:
+            warn('zoom "worst" is left out, as the last step has no hot spot')
+            return
+        self._zoomed.append(point)
+        self._zoomed_columns.append(self._first_of_all + point)
 
     def _nearest(self, mesh: Mesh, spot: Floats) -> int:
         distance = np.linalg.norm(self._positions - spot, axis=1)
@@ -120,6 +177,22 @@ class Watch:
             histories.append((self._typical(audited), history))
         return histories
 
+    def traced_histories(self, materials: Sequence[Material]) -> dict[str, History]:
+        """By the materials' names, and in the structure's axes. `materials` are by region."""
+        last = self._driver.committed
+        strain, stress = map(self._from_zero, (last.watched_strain, last.watched_stress))
+        return {
+            name: History(
+                strain[:, columns],
+                stress[:, columns],
+                sample.weight,
+                np.abs(strain[:, columns]).max(axis=(0, 1), initial=0),
+                timeline=self._timeline(),
+                models=[materials[self._region_at(point)] for point in sample.points],
+            )
+            for name, (columns, sample) in self._traced.items()
+        }
+
     def _typical(self, audited: _Audited) -> Any:
         return self._materials[typical(audited.group)]
 
@@ -159,9 +232,8 @@ class Watch:
             region = self._region_at(point)
             cell: Any = cell_behind(self._materials[region])
             output = folder and CellOutput(folder / f"zoom-{index + 1}", cell, max(1, last_step))
-            for row, driver in replay_rows(
-                cell, strain[:, index] @ self._turns[region].T, timeline, tolerance
-            ):
+            path = strain[:, self._zoomed_columns[index]] @ self._turns[region].T
+            for row, driver in replay_rows(cell, path, timeline, tolerance):
                 if output and row in step_of and output.series.wants(step_of[row]):
                     output.series.write(step_of[row], output.fields(driver.points.state))
             if output:
