@@ -61,7 +61,9 @@ def test_a_uniform_part_has_the_peaks_of_its_cell(backend, tmp_path):
     image = np.random.default_rng(0).random((6, 5)) < 0.3
     np.save(tmp_path / "image.npy", image.astype(np.uint8))
     mesh = fe2.image_mesh(tmp_path / "image.npy")
-    cell = fe2.Cell(mesh, dict(zip("10", PHASES.values(), strict=True)), boundary="linear", backend=backend)
+    cell = fe2.Cell(
+        mesh, dict(zip("10", PHASES.values(), strict=True)), boundary="linear", backend=backend
+    )
     pulled = [Boundary("left", ux=0, uy=0), Boundary("right", ux=0.03, uy=0)]
     result = fe2.solve_structure(grid(1, 1, 1, 1), cell, pulled, [0.5, 1], zoom="worst")
     zoom, peaks = result.zooms[0], result.summary["hot_spots"]

@@ -225,16 +225,17 @@ def test_a_huge_scan_is_refused_from_its_header_and_read_in_part(tmp_path):
     assert np.argwhere(grid_of(mesh).labels).tolist() == [[9, 9, 9]] and peak < 30e6
 
 
-@pytest.mark.filterwarnings("ignore:.*changes the fraction")
 def test_thresholds_follow_crop_and_bin(mesh_of):
     grey = np.random.default_rng(0).integers(200, 256, (9, 8, 6), np.uint8)
     keys = {"crop": [[1, 9], [0, 8], [0, 6]], "bin": [2, 1, 3], "spacing": [1, 1, 2]}
-    mesh = mesh_of(grey, threshold=[220, 230], **keys)
+    with pytest.warns(fe2.AccuracyWarning, match="changes the fraction"):
+        mesh = mesh_of(grey, threshold=[220, 230], **keys)
     expected = np.digitize(grey[1:].reshape(4, 2, 8, 1, 2, 3).mean(axis=(1, 3, 5)), [220, 230])
     assert np.array_equal(grid_of(mesh).labels, expected)
     assert mesh.points.max(axis=0) == pytest.approx([8, 8, 12])
-    with pytest.warns(fe2.AccuracyWarning, match="left out: 1 of 9 along x"):
+    with pytest.warns(fe2.AccuracyWarning, match="left out: 1 of 9 along x|changes the") as caught:
         mesh_of(grey, threshold=228, bin=2)
+    assert "left out" in str(caught[0].message)
 
 
 def test_a_bin_of_phases_takes_the_commonest(mesh_of):

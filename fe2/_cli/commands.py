@@ -305,7 +305,7 @@ def mesh(
 
     def describe() -> None:
         if threshold or bin != 1:
-            levels = threshold and list(map(_grey_level, threshold))
+            levels = list(map(_grey_level, threshold or ()))
             loaded = fe2.image_mesh(file, threshold=levels or None, bin=bin)
         else:
             loaded = fe2.read_mesh(file)

@@ -48,7 +48,7 @@ class Analysis:
     ) -> Self:
         """Write the checkpoint's folder as steps finish. `extras` go into each checkpoint."""
         problem = self.problem
-        has_cells = any(any(cells_in(material)) for material in problem.materials)
+        has_cells = any(any(cells_in(each)) for each in problem.typical_materials().values())
         if has_cells and (checkpoint or problem.zooms_worst):
             self.hot_spots = HotSpots(problem, self.driver)
         if checkpoint:

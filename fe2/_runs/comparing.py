@@ -1,10 +1,21 @@
 """Two analyses of one structure with different reduced cells: how it magnifies their difference."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from fe2._accuracy.history import History
+from fe2._drivers.fields import structure_fields
+from fe2._materials.voigt import IN_PLANE, von_mises
 from fe2._runs.analysis import Analysis
 from fe2._runtime.arrays import Floats
+
+ALLOWANCES = {"displacements": 1.5, "peak von Mises stress": 3.0, "peak plastic strain": 3.0}
+"""What an engineer reads may be off by so many times the accuracy."""
+# Shares of the largest displacement, stress and strain.
+_LEAST_MOVE = 0.01
+_LEAST_STRESS = 0.25
+_LEAST_PLASTIC = 0.05
 
 
 def magnification(
@@ -24,10 +35,62 @@ def magnification(
     return float(np.sqrt(in_structure / in_material)) if in_material else 1.0
 
 
-def displacement_difference(first: Analysis, second: Analysis) -> float:
-    """Collective. Relative, at the last step."""
+def reading_differences(first: Analysis, second: Analysis) -> dict[str, float]:
+    """Collective. Relative ones, of what an engineer reads, by the names in `ALLOWANCES`."""
     driver = first.driver
     displacement = driver.committed.x
     difference = second.driver.committed.x - displacement
     square = driver.dot(displacement, displacement)
-    return float(np.sqrt(driver.dot(difference, difference) / square)) if square else 0.0
+    at_end = float(np.sqrt(driver.dot(difference, difference) / square)) if square else 0.0
+    ours, others = (_readings(each) for each in (first, second))
+    # What is far below its largest value, as after unloading or on an axis of symmetry, is
+    # judged against a part of that.
+    largest_move = np.abs(first.log.displacements).max()
+    probes = [
+        _relative(own, other, _LEAST_MOVE * largest_move)
+        for own, other in zip(ours.probes, others.probes, strict=True)
+    ]
+    last_stress = _relative(ours.last_stress, others.last_stress, _LEAST_STRESS * ours.stress)
+    return {
+        "displacements": max([at_end, *probes]),
+        "peak von Mises stress": max(_relative(ours.stress, others.stress), last_stress),
+        "peak plastic strain": _relative(
+            ours.plastic, others.plastic, _LEAST_PLASTIC * ours.strain
+        ),
+    }
+
+
+def _relative(first: Any, second: Any, least: float = 0.0) -> float:
+    size = max(np.abs(first).max(), least)
+    return float(np.abs(first - second).max() / size) if size else 0.0
+
+
+class _Readings(NamedTuple):
+    """The probes' histories; the peaks of the run; and the peak stress of its last step."""
+
+    probes: Floats
+    stress: float
+    plastic: float
+    strain: float
+    last_stress: float
+
+
+def _readings(solved: Analysis) -> _Readings:
+    fields = structure_fields(solved.driver)
+    # A network does not know all of them. Earlier steps have no sig_zz.
+    local = [
+        np.nan_to_num(each).max(initial=0)
+        for each in (fields.von_mises, fields.equivalent_plastic_strain)
+    ]
+    last_stress, plastic = solved.problem.comm.allreduce(np.array(local), op=np.maximum)
+    stress = np.concatenate(solved.driver.committed.watched_stress)
+    if stress.shape[1] == 3:
+        stress = stress @ np.eye(6)[IN_PLANE]
+    boundaries = len(solved.problem.conditions.names)
+    return _Readings(
+        np.array(solved.log.displacements)[:, boundaries:].swapaxes(0, 1),
+        float(von_mises(stress).max()),
+        plastic,
+        solved.driver.largest_strain(),
+        last_stress,
+    )

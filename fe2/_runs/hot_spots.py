@@ -99,7 +99,8 @@ class HotSpots:
         gathered = self._driver.partition.points.gathered
         fields = {name: gathered(values) for name, values in self.fields().items()}
         stress_name, plastic_name = QUANTITIES
-        cells = filter(None, (cell_behind(core_of(each)) for each in self._problem.materials))
+        materials = self._problem.typical_materials().values()
+        cells = filter(None, (cell_behind(core_of(each)) for each in materials))
         laws = {name: law for cell in cells for name, law in cell.phases.items()}
         plastic = {name: np.nan_to_num(fields.get(f"{plastic_name}:{name}", 0)) for name in laws}
         hottest = {}

@@ -25,7 +25,6 @@ from fe2._runs.auditing import (
     method_caption,
     warn_of_large_strain,
 )
-from fe2._runs.error_budget import budget_entries
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.compiling import solve_clock
 from fe2._runtime.errors import ConvergenceError
@@ -42,6 +41,7 @@ if TYPE_CHECKING:
     from fe2._accuracy.timeless import refuse_timeless_models
     from fe2._cell.cell import Cell, definition_of
     from fe2._runs.cell_output import CellOutput
+    from fe2._runs.error_budget import budget_entries
     from fe2._runs.mesh_check import MeshCheck
 defer_imports(globals())
 
@@ -196,7 +196,8 @@ def solve_point(
     if mesh_check and not failure:
         is_free = np.isin(range(size), stress_controlled(control, size)) & ~rows.any(axis=0)
         summary |= mesh_check.of_point(result.strain, result.stress, timeline, is_free)
-    summary |= budget_entries([material], summary)
+    if isinstance(core_of(material), (Cell, Approximation)):
+        summary |= budget_entries([material], summary)
     if recorder:
         recorder.finish(result)
     if failure:

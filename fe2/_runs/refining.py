@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -15,10 +15,11 @@ from fe2._accuracy.history import History, coarse_rows, free_expansion_stress, j
 from fe2._files.checkpoint import Checkpoint
 from fe2._materials.material import Material, laws_in
 from fe2._materials.orientation import turned_like, unturned
+from fe2._reduction.cell import ReducedCell
 from fe2._reduction.costs import structure_step
 from fe2._runs.adaptive_material import AdaptiveMaterial, adaptive_materials, yielding_share
 from fe2._runs.analysis import Analysis
-from fe2._runs.comparing import displacement_difference, magnification
+from fe2._runs.comparing import ALLOWANCES, magnification, reading_differences
 from fe2._runs.sensitivity import LoadSensitivity
 from fe2._runs.structure_problem import StructureProblem
 from fe2._runtime.archive import Format
@@ -35,8 +36,9 @@ _MOST_ROUNDS = 8
 # The share of the cost of full FE² that reduction may use up. If it fails, FE² comes on top.
 _BUDGET = 0.35
 _LEAST_REPLAYS = 13  # of whole histories, that a run needs
-# Displacements of two reduced cells that differ by this many times the accuracy bring a warning.
-_DISPLACEMENT_WARNING = 2.0
+# A reading's error over its difference between two reduced cells, which share their training.
+_READING_MARGIN = 1.5
+_MOST_READING_ROUNDS = 4  # after these, a run that meets all else only warns of its readings
 _TOO_COSTLY = "reduction would cost more than it saves"
 
 type _Histories = dict[AdaptiveMaterial, History]
@@ -53,6 +55,12 @@ def _allows_coarse_steps(material: Material) -> bool:
     return material.traits.rate_free or all(
         law.traits.rate_free or "time" in law.needs for law in laws_in(material)
     )
+
+
+def _is_firm(material: AdaptiveMaterial, history: History) -> bool:
+    """Whether it neither softens nor flows freely."""
+    true = material.true
+    return true.traits.stable and not flows_freely(history, true.elastic_stiffness)
 
 
 @dataclass
@@ -82,6 +90,13 @@ class _Progress:
     why_true: str = ""
 
 
+class _Comparison(NamedTuple):
+    """The structure, solved again with a second reduced cell."""
+
+    model: ReducedCell
+    analysis: Analysis
+
+
 class _GiveUpError(Exception):
     """Says why true cells must take over."""
 
@@ -99,7 +114,10 @@ class Refinement:
         self._accuracy = accuracy
         self._always_reduce = always_reduce
         self._progress = _Progress()
-        self._displacement_difference = 0.0
+        # Of the last check: each material's `_Comparison`, and the errors of the `ALLOWANCES`.
+        self._comparisons: dict[AdaptiveMaterial, _Comparison | None] = {}
+        self._readings: dict[str, float] = {}
+        self._unvouched = False
         self._tolerance = tolerance_for(accuracy, bool(problem.conditions.load.any()))
         with self._timed():
             self._material_of = adaptive_materials(problem, self._tolerance)
@@ -147,7 +165,10 @@ class Refinement:
             with self._timed(), self._falling_back():
                 error = self._check(solved)
                 if error.bound <= self._accuracy and not solved.failure:
-                    break
+                    excess = self._check_readings(solved)
+                    if excess <= 1 or not self._can_tighten():
+                        break
+                    error = error._replace(bound=excess * self._accuracy)
                 self._improve(solved, error)
         return solved, self._entries(solved, error)
 
@@ -259,7 +280,7 @@ class Refinement:
         """More replays are drawn while only the margin stands in the way."""
         start = solve_clock()
         curve, histories = self._curve_and_histories(solved)
-        self._displacement_difference = 0.0
+        self._comparisons, self._readings, self._unvouched = {}, {}, False
         plans = {each: self._plan(solved, each, history) for each, history in histories.items()}
         error = Estimate(np.inf, np.inf, np.inf)
         for index in range(_MOST_SAMPLES if len(curve.step) else 0):
@@ -289,38 +310,76 @@ class Refinement:
     def _plan(self, solved: Analysis, material: AdaptiveMaterial, history: History) -> Plan:
         """The short check only holds for a structure that does not magnify a misfit."""
         stiffness = material.true.elastic_stiffness
-        if material.true.traits.stable and not flows_freely(history, stiffness):
+        if _is_firm(material, history):
             return Plan(_SAMPLE)
-        return self._compare(solved, material, history) or unguided_plan(history, stiffness)
-
-    def _compare(
-        self, solved: Analysis, material: AdaptiveMaterial, history: History
-    ) -> Plan | None:
-        """Solve the structure again with a second reduced cell, if there is one that converges."""
-        if material.stage != "reduced" or not (trainer := material.trainer):
-            return None
-        second = trainer.second_model()
+        if not ((comparison := self._compare(solved, material)) and material.trainer):
+            return unguided_plan(history, stiffness)
+        second, again = comparison
         try:
-            difference = trainer.squared_difference(second, history)
+            difference = material.trainer.squared_difference(second, history)
         except ConvergenceError:
-            return None
-        materials = [
-            turned_like(each, second) if unturned(each)[0] is trainer.model else each
-            for each in solved.problem.materials
-        ]
-        factors = solved.problem.factors[: solved.log.step + 1]
-        problem = replace(solved.problem, materials=materials, factors=factors, progress=False)
-        again = Analysis(problem).run()
-        cells = trainer.costs.reduced(second, material.points)
-        self._progress.spent += len(factors) * (structure_step(problem.mesh) + cells)
-        if again.failure:
-            return None
-        self._displacement_difference = max(
-            self._displacement_difference, displacement_difference(solved, again)
-        )
+            return unguided_plan(history, stiffness)
         regions = [region for model, region in again.watch.histories() if model is second]
         factor = magnification((solved, again), (history, joined(regions)), difference)
         return guided_plan(difference.sum(axis=0), factor)
+
+    def _compare(self, solved: Analysis, material: AdaptiveMaterial) -> _Comparison | None:
+        """None if there is no second reduced cell that converges."""
+        if material.stage != "reduced" or not (trainer := material.trainer):
+            return None
+        if material not in self._comparisons:
+            second = trainer.second_model()
+            materials = [
+                turned_like(each, second) if unturned(each)[0] is trainer.model else each
+                for each in solved.problem.materials
+            ]
+            factors = solved.problem.factors[: solved.log.step + 1]
+            problem = replace(solved.problem, materials=materials, factors=factors, progress=False)
+            again = Analysis(problem).run()
+            cells = trainer.costs.reduced(second, material.points)
+            self._progress.spent += len(factors) * (structure_step(problem.mesh) + cells)
+            self._comparisons[material] = None if again.failure else _Comparison(second, again)
+        return self._comparisons[material]
+
+    def _check_readings(self, solved: Analysis) -> float:
+        """The largest share of its allowance that a reading's error takes.
+
+        Prescribed displacements hold a hardening structure so that it magnifies no misfit. It is
+        only solved again for its probes.
+        """
+        start = solve_clock()
+        problem = solved.problem
+        for material, history in self._histories(solved).items():
+            is_held = not problem.conditions.load.any() and _is_firm(material, history)
+            if is_held and not problem.probes:
+                continue
+            if comparison := self._compare(solved, material):
+                for name, value in reading_differences(solved, comparison.analysis).items():
+                    self._readings[name] = self._readings.get(name, 0) + _READING_MARGIN * value
+            else:
+                self._unvouched = True
+        self._progress.check_seconds += solve_clock() - start
+        shares = [error / ALLOWANCES[name] for name, error in self._readings.items()]
+        return max(shares, default=0) / self._accuracy
+
+    def _can_tighten(self) -> bool:
+        """A cell that is to be stored serves other runs, whose readings are others."""
+        return not self._always_reduce and self._progress.rounds < _MOST_READING_ROUNDS
+
+    def _doubts(self) -> list[str]:
+        """Of the readings that this run cannot vouch for."""
+        if self._unvouched:
+            return [
+                "the accuracy holds for stresses and forces. Displacements, probes, the peak von "
+                "Mises stress and the peak plastic strain are not vouched for, as there is no "
+                "second reduced cell to compare with. For those, use true or newly reduced cells"
+            ]
+        return [
+            f"the accuracy holds for stresses and forces, but not for the {name}: two reduced "
+            f"cells put the error at {error:.1%}. For that, run without an accuracy"
+            for name, error in self._readings.items()
+            if error > ALLOWANCES[name] * self._accuracy
+        ]
 
     def _improve(self, solved: Analysis, error: Estimate) -> None:
         """After a failed check: better models, or true cells."""
@@ -384,12 +443,7 @@ class Refinement:
         verdict = f"accuracy {100 * self._accuracy:g}%: {verdict}"
         self._problem.say(verdict)
         cautions = [text for pair in solved.watch.histories() for text in cautions_on(*pair)]
-        if stages and self._displacement_difference > _DISPLACEMENT_WARNING * self._accuracy:
-            cautions.append(
-                "the accuracy holds for stresses and forces, but perhaps not for displacements "
-                "and strains: near the limit load, two reduced cells give displacements "
-                f"{self._displacement_difference:.1%} apart. For those, run without an accuracy"
-            )
+        cautions += self._doubts() if stages else []
         for text in cautions:
             warn(text)
         models = [trainer.model for trainer in self.trainers] if "reduced" in stages else []
@@ -407,6 +461,7 @@ class Refinement:
             },
             "surrogate_error": error.bound,
             "surrogate_material_error": error.material,
+            **({"reading_errors": self._readings} if stages and self._readings else {}),
             "surrogate_check": [verdict],
             "surrogate_warnings": cautions,
             "check_seconds": progress.check_seconds,

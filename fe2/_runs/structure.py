@@ -17,7 +17,7 @@ from fe2._meshing.mesh import Mesh
 from fe2._runs.analysis import Analysis
 from fe2._runs.auditing import audit_entries, engine_entries, geometry_entries, warn_of_large_strain
 from fe2._runs.error_budget import budget_entries
-from fe2._runs.layout import StructureMaterial, typical
+from fe2._runs.layout import StructureMaterial
 from fe2._runs.mesh_check import MeshCheck
 from fe2._runs.recording import prepare_folder
 from fe2._runs.reducing import refuse_laminates_of_cells
@@ -185,7 +185,7 @@ def solve_structure(
     if accuracy:
         refuse_laminates_of_cells(problem.materials)
     if problem.zooms_worst:
-        require_hot_spots(problem.materials)
+        require_hot_spots(list(problem.typical_materials().values()))
     mesh_check = check_mesh and MeshCheck(problem.typical_materials(), accuracy, progress, comm)
     on_root(comm, lambda: prepare_folder(folder, resume, overwrite, problem))
     if folder and resume:
@@ -200,7 +200,7 @@ def solve_structure(
         )
     if mesh_check and not solved.failure:
         entries |= mesh_check.of_structure(solved.watch.traced_histories(problem.materials))
-    entries |= budget_entries(solved.problem.materials, entries)
+    entries |= budget_entries(solved.problem.typical_materials().values(), entries)
     result = _conclude(solved, entries, tolerance, folder, gather)
     if solved.failure:
         kept = f" The {solved.log.step} finished steps are in {folder}" if folder else ""
@@ -231,7 +231,7 @@ def _conclude(
         "points": len(problem.basis.point_elements),
         "ranks": problem.comm.size,
         **engine_entries(problem.materials, driver.engine),
-        **geometry_entries(problem.materials[typical(group)] for group in problem.groups if group),
+        **geometry_entries(problem.typical_materials().values()),
         "zoom_points": solved.watch.zoomed_positions(),
         **entries,
     }
