@@ -1,7 +1,7 @@
 """The voxel back end beside FANS, on the same voxels and elements, at equal error.
 
     micromamba create -p fans -c conda-forge fans
-    python benchmarks/against_fans.py fans/bin [stiffness | plastic] [VOXELS]
+    python benchmarks/against_fans.py fans/bin [stiffness | plastic] [VOXELS] [CONTRAST...]
 
 Each code is timed as a whole process, at the loosest tolerance that meets the error. fe2's
 stiffness has no tolerance: it aims at 1e-7, and FANS only has to come within 1e-6 of it.
@@ -154,7 +154,7 @@ elif len(sys.argv) < 2:
     raise SystemExit(__doc__)
 else:
     for job in sys.argv[2:3] or VOXELS:
-        for contrast in CONTRASTS:
+        for contrast in [*map(int, sys.argv[4:])] or CONTRASTS:
             with tempfile.TemporaryDirectory() as folder:
                 voxels = int(sys.argv[3]) if sys.argv[3:] else VOXELS[job]
                 compare(job, voxels, contrast, Path(folder))

@@ -37,7 +37,7 @@ _MOST_ROUNDS = 8
 _BUDGET = 0.35
 _LEAST_REPLAYS = 13  # of whole histories, that a run needs
 # A reading's error over its difference between two reduced cells, which share their training.
-_READING_MARGIN = 1.5
+_READING_MARGIN = 2.0
 _MOST_READING_ROUNDS = 4  # after these, a run that meets all else only warns of its readings
 _TOO_COSTLY = "reduction would cost more than it saves"
 
