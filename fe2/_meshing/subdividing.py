@@ -49,9 +49,9 @@ def subdivided(mesh: Mesh) -> tuple[Mesh, Indices]:
 
 def _subdivided_voxels(grid: VoxelGrid, extras: Extras) -> tuple[Mesh, Indices]:
     doubled = np.ix_(*(np.arange(2 * count) // 2 for count in grid.labels.shape))
-    axes = None if grid.axes is None else grid.axes[doubled]
+    cell_data = {name: values[doubled] for name, values in grid.cell_data.items()}
     labels = np.ascontiguousarray(grid.labels[doubled])
-    finer = VoxelGrid(labels, grid.names, grid.spacing / 2, axes)
+    finer = VoxelGrid(labels, grid.names, grid.spacing / 2, cell_data)
     number = np.cumsum(grid.solid, dtype=np.int32).reshape(grid.labels.shape) - 1
     return VoxelMesh(finer, extras), number[doubled][finer.solid]
 
