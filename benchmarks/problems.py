@@ -88,6 +88,7 @@ def random_structure(rng: np.random.Generator, load: str, cell: fe2.Cell) -> dic
         path = fe2.linear_path([strain * np.eye(3)[axis]], 5)
         return float(fe2.solve_point(cell, path, control=control).stress[-1, axis])
 
+    probe: list[float]
     if load == "bending":
         mesh, probe = block(2, 6, 4, 13), [2, 3]
         held = [Boundary("top", ux=12 * strain), clamp]

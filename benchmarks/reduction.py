@@ -31,7 +31,7 @@ cases = {
 
 
 def report(label: str, run: Any, truth: Any) -> None:
-    (stress, curve), summary = errors(run, truth), run.summary
+    (stress, curve, *_), summary = errors(run, truth), run.summary
     full = truth.summary["solve_seconds"]
     print(
         f"{label:12}{stress:8.2%}{curve:7.2%}{summary['surrogate_error']:9.2%}"

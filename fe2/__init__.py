@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from fe2._materials.equations.plasticity import Plasticity as Plasticity
     from fe2._materials.family import Family as Family
     from fe2._materials.graded import Graded as Graded
+    from fe2._materials.hyperelastic import Hyperelastic as Hyperelastic, NeoHooke as NeoHooke
     from fe2._materials.j2 import J2 as J2
     from fe2._materials.laminate import Laminate as Laminate
     from fe2._materials.material import Material as Material, Response as Response, State as State

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     )
     from fe2._accuracy.former_defaults import as_made as as_made
     from fe2._accuracy.matching import differences as differences
+    from fe2._accuracy.replays import solve_strains as solve_strains
     from fe2._cli.commands import Set as Set
     from fe2._cli.printing import print_table as print_table, print_text as print_text
     from fe2._files.parameters import parameter_values as parameter_values

@@ -50,7 +50,10 @@ def dataset(
         raise fe2.InputError(f"--set is for a case file, and '{source}' is none")
     if Path(source).suffix:
         with plugins.together(fe2.world()):
-            material = fe2.load_case(source, parameters=values, comm=MPI.COMM_SELF).material
+            case = fe2.load_case(source, parameters=values, comm=MPI.COMM_SELF)
+        material = case.material
+        if case.kinematics == "finite":
+            raise fe2.InputError(f'{source}: a data set is not for kinematics = "finite"')
         if not isinstance(material, fe2.Material):
             raise fe2.InputError(f"{source}: a data set needs a case with one material")
     default_count = {"j2": 14_000, "layered": 8_000}.get(source, 500)

@@ -75,6 +75,7 @@ def test_readme(clone):
     [
         "tutorial",
         "error_budget",
+        "large_strain",
         "calibration",
         "parameters",
         "api",

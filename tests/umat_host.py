@@ -31,6 +31,7 @@ class Point:
         self.name = np.frombuffer(name.encode().ljust(80), np.uint8)
         self.host = host
         self.constants = [0.0]
+        self.gradients = np.zeros((2, 9))  # DFGRD0 and DFGRD1, column after column
 
     def rotated(self, vector, rotation, shear):
         """`shear` is 2 for a strain, and 1 for a stress."""
@@ -61,7 +62,8 @@ class Point:
         arrays = [self.stress, self.state, tangent, self.elastic_energy, self.dissipation]
         arrays += [*np.zeros((5, 6)), self.strain, change, *map(np.array, clock), *np.zeros((2, 2))]
         arrays += [self.name, *counts, np.array(self.constants), np.int32([len(self.constants)])]
-        arrays += [np.zeros(3), rotation.flatten("F"), cut, *np.zeros((9, 9))]
+        arrays += [np.zeros(3), rotation.flatten("F"), cut, np.zeros(1), *self.gradients]
+        arrays += [*np.zeros((6, 9))]
         self.umat(*(ctypes.c_void_p(a.ctypes.data) for a in arrays), ctypes.c_size_t(80))
         accepted = cut[0] == self.host
         if accepted:

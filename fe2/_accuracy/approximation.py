@@ -93,6 +93,8 @@ class Approximation(Material):
         `"plane_stress"`, `"plane_strain"` or `"3d"`.
     strain_range
         The largest size of each strain component that it was made for. Larger ones bring a warning.
+    kinematics
+        That which it was made for. If `"finite"`, its strain is the logarithmic one.
     """
 
     def __init__(
@@ -100,7 +102,9 @@ class Approximation(Material):
         reference: Material | Callable[[], Material] | None,
         hypothesis: str,
         strain_range: Floats | None = None,
+        kinematics: str = "small",
     ) -> None:
+        self._kinematics = kinematics
         require_choice("hypothesis", hypothesis, HYPOTHESES)
         self._reference = reference
         self.hypothesis = hypothesis

@@ -96,8 +96,8 @@ def refined(cell: Cell, is_shared: bool) -> Refined:
 
 def _or_alike(cell: Cell, other: Cell) -> Cell:
     """The first, if both have the same elements."""
-    masks = (definition_of(each).basis.mean_dilatation for each in (cell, other))
-    return cell if np.array_equal(*masks) else other
+    first, second = (definition_of(each).basis.mean_dilatation for each in (cell, other))
+    return cell if np.array_equal(first, second) else other
 
 
 def _require_refinable(cell: Cell) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fe2._accuracy.history import History
+from fe2._accuracy.history import TIMELESS, History
 from fe2._drivers.point import PointDriver
 from fe2._drivers.timeline import Timeline
 from fe2._materials.material import Material
@@ -42,6 +42,25 @@ def replay(material: Material, strain: Floats, timeline: Timeline, tolerance: fl
     return np.array(
         [driver.stress.copy() for _, driver in replay_rows(material, strain, timeline, tolerance)]
     )
+
+
+def solve_strains(material: Material, strain: Floats, tolerance: float) -> Floats:
+    """A material's stress along its own strains, which are logarithmic at large strain.
+
+    Parameters
+    ----------
+    material
+        One that needs no time or temperature.
+    strain
+        [rows, components], from the unloaded state.
+    tolerance
+        Of a cell's iterations.
+
+    Returns
+    -------
+    The stress that does work on that strain, in the same shape.
+    """
+    return replay(material, strain, TIMELESS, tolerance)
 
 
 def replay_each(

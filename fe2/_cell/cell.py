@@ -11,7 +11,7 @@ from fe2._cell import defaults
 from fe2._cell.conditions import BOUNDARIES, find_frame, number_nodes
 from fe2._cell.coupled import CoupledCells
 from fe2._cell.definition import CellDefinition
-from fe2._cell.local_fields import local_fields, mean_fields
+from fe2._cell.local_fields import finite_local_fields, local_fields, mean_fields, thickness_strains
 from fe2._cell.mechanisms import resisted_strains
 from fe2._cell.points import LoneCell, NestedCells
 from fe2._cell.problem import CellProblem
@@ -21,6 +21,7 @@ from fe2._fem.fields import Fields
 from fe2._fem.formulation import create_basis
 from fe2._fem.regions import check_materials, oriented_materials
 from fe2._materials.committed import keeping_stress
+from fe2._materials.kinematics import require_kinematics
 from fe2._materials.material import Material, Response, State, given_step, strain_batch, strain_size
 from fe2._materials.points import MaterialPoints
 from fe2._materials.step import Step
@@ -61,6 +62,8 @@ class Cell(Material):
     boundary
         `"linear"`, with w = 0 on the faces, or `"periodic"`. The default is periodic for fibres
         and particles, and linear for other meshes.
+    kinematics
+        `"small"` or `"finite"`, as the run's.
     backend
         `"compiled"` solves the cell whole on one rank. `"dolfinx"`, the reference, partitions it
         over `comm`; `"distributed"` does too, but may use fe2's own linear solver. `"auto"` is
@@ -81,6 +84,7 @@ class Cell(Material):
         phases: Mapping[str, Material],
         *,
         boundary: str | None = None,
+        kinematics: str = "small",
         backend: str = "auto",
         linear_solver: str = "auto",
         petsc_options: Mapping[str, object] | None = None,
@@ -92,9 +96,12 @@ class Cell(Material):
             "mesh": mesh,
             "phases": dict(phases),
             "boundary": boundary,
+            "kinematics": kinematics,
             "comm": comm,
         } | vars(preferences)
         self._former_defaults = _former_defaults
+        require_kinematics(phases.values(), kinematics)
+        self._kinematics = kinematics
         self.mesh = mesh
         self.boundary = defaults.default_boundary(mesh) if boundary is None else boundary
         require_choice("boundary", self.boundary, BOUNDARIES)
@@ -107,7 +114,9 @@ class Cell(Material):
             if is_slice(mesh) and self.boundary == "linear":
                 self._periodic_axes = [2]  # the fibres go on beyond the slice
         self.phases = oriented_materials(mesh, self.phases, phase_of)
-        grid = grid_of(mesh)
+        if (backend, kinematics) == ("voxel", "finite"):
+            raise InputError('backend "voxel" is for small strain, not for kinematics = "finite"')
+        grid = grid_of(mesh) if kinematics == "small" else None
         contrast = 1.0 if grid is None else _contrast(self.phases.values())
         self._definition: CellDefinition
         if (reason := choose_voxels(preferences, grid, contrast)) and grid:
@@ -154,6 +163,7 @@ class Cell(Material):
             preferences=preferences,
             backend=(chosen, reason),
             comm=comm if comm is not None and chosen == "dolfinx" else MPI.COMM_SELF,
+            kinematics=str(self._kinematics),
         )
 
     @cached_property
@@ -193,6 +203,8 @@ class Cell(Material):
         """
         if isinstance(self._problem, VoxelProblem):
             return voxel_point_fields(self._problem, state, index)
+        if self._kinematics == "finite":
+            return finite_local_fields(self._problem, state, index)
         return local_fields(self._problem, state, index)
 
     def output_fields(self, stress: Floats, state: State) -> State:
@@ -202,6 +214,12 @@ class Cell(Material):
         if isinstance(self._problem, VoxelProblem):
             return voxel_mean_fields(self._problem, state)
         return mean_fields(self._problem, state)
+
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        """The mean over the solid."""
+        weights = self._definition.basis.weights
+        strains = (thickness_strains(self._problem, state, i, rise) for i in range(len(stress)))
+        return np.array([np.average(each, weights=weights) for each in strains])
 
     def describe(self) -> dict[str, Any]:
         basis, phase_of = self._definition.basis, self._definition.phase_of
@@ -219,7 +237,7 @@ class Cell(Material):
         # Only where it applies, so that other cells still match what was stored without it.
         if recipe and len(averaged := np.unique(phase_of[basis.mean_dilatation])):
             description["mean_dilatation"] = " ".join(np.array(list(self.phases))[averaged])
-        return description
+        return description | ({"kinematics": "finite"} if self._kinematics == "finite" else {})
 
     def _constituents(self) -> list[Material]:
         return list(self.phases.values())

@@ -1,6 +1,6 @@
 """All that defines a cell's boundary-value problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,10 +27,13 @@ class CellDefinition:
     preferences: Preferences
     backend: tuple[str, str]  # and why
     comm: Comm  # of the ranks that share this one cell
+    kinematics: str = "small"
 
     @cached_property
     def traits(self) -> Traits:
-        return common_traits(law.traits for law in self.phases.values())
+        traits = common_traits(law.traits for law in self.phases.values())
+        # At large strain, compression is not tension's mirror, and a cell may buckle.
+        return replace(traits, odd=False, stable=False) if self.kinematics == "finite" else traits
 
     @property
     def point_phases(self) -> Indices:

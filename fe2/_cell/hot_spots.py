@@ -41,18 +41,23 @@ def element_values(law: Material, stress: Floats, state: State, mean: csr_array)
     return np.array([(mean @ values.T).T for values in by_cell])
 
 
-def _of_voxels(cell: Cell, state: State, index: int) -> Floats:
-    from fe2._cell.voxels.fields import voxel_fields  # slow to load
-
+def _of_one_cell(cell: Cell, state: State, index: int) -> Floats:
+    """From all its fields."""
     problem: Any = problem_of(cell)
-    fields = voxel_fields(problem, state, index)
-    inside = problem.definition.phase_of == np.arange(len(cell.phases))[:, None]
-    return np.array(
-        [
-            [getattr(fields, name)[voxels].max(initial=0) for voxels in inside]
+    if cell.backend == "voxel":
+        from fe2._cell.voxels.fields import voxel_fields  # slow to load
+
+        fields = voxel_fields(problem, state, index)
+        means = [getattr(fields, name) for name in QUANTITIES.values()]
+    else:
+        fields, elements = cell.fields(state, index), problem.definition.basis.point_elements
+        volumes = np.bincount(elements, fields.weight)
+        means = [
+            np.bincount(elements, fields.weight * getattr(fields, name)) / volumes
             for name in QUANTITIES.values()
         ]
-    )
+    inside = problem.definition.phase_of == np.arange(len(cell.phases))[:, None]
+    return np.array([[values[phase].max(initial=0) for phase in inside] for values in means])
 
 
 class TrueHotSpots:
@@ -71,8 +76,8 @@ class TrueHotSpots:
         count = len(state["strain"])
         peaks = np.zeros((count, len(QUANTITIES), len(inner.phases)))
         state = with_fluctuation(inner, state)
-        if inner.backend == "voxel":
-            return np.reshape([_of_voxels(inner, state, i) for i in range(count)], peaks.shape)
+        if inner.backend == "voxel" or definition_of(inner).kinematics == "finite":
+            return np.reshape([_of_one_cell(inner, state, i) for i in range(count)], peaks.shape)
         batch = max(1, BATCH_POINTS // len(definition_of(inner).basis.weights))
         for start in range(0, count, batch):
             cells = slice(start, start + batch)

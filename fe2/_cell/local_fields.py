@@ -1,25 +1,75 @@
 """The fields inside cells after a finished step, and their means. No law is advanced for them."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from fe2._cell.problem import CellProblem
 from fe2._cell.state import part_states
-from fe2._fem.fields import Fields, gather_fields, point_values
+from fe2._fem.fields import DetailedFields, gather_fields, point_values
+from fe2._fem.finite_assembler import deformed_points
+from fe2._fem.finite_fields import spatial_fields
 from fe2._fem.operators import point_strains
 from fe2._materials.committed import STRESS_KEY, committed_stress
 from fe2._materials.local_axes import in_law_axes
 from fe2._materials.material import Material, State, strain_size
+from fe2._materials.strain_map import BIOT, StrainMap
 from fe2._materials.voigt import strain_tensor
-from fe2._runtime.arrays import Floats
+from fe2._runtime.arrays import Floats, Indices
 
 BATCH_POINTS = 20_000  # of all cells that are averaged at once: fewer calls against more memory
 
 
-def local_fields(problem: CellProblem, state: State, index: int) -> Fields:
-    """Of one cell, whole on each of its ranks."""
-    cell = problem.definition
+class _Piece(NamedTuple):
+    """Points of one law, after a finished step."""
+
+    law: Material
+    points: Indices
+    stress: Floats
+    state: State
+
+
+def local_fields(problem: CellProblem, state: State, index: int) -> DetailedFields:
+    """Of one cell, whole on each of its ranks. Strain and stress are those that its laws see."""
     displacement = _displacement(problem, state, index)
-    strain = point_strains(cell.basis, displacement)
+    strain = _law_strains(problem, displacement)
+    stress = np.empty_like(strain)
+    shown = []
+    for law, points, of_piece, piece in _pieces(problem, state, index, strain):
+        stress[points] = of_piece
+        shown.append((points, point_values(law, of_piece, piece)))
+    return gather_fields(problem.definition.basis, displacement, strain, stress, shown)
+
+
+def finite_local_fields(problem: CellProblem, state: State, index: int) -> DetailedFields:
+    """With the Cauchy stress. The cell is stretched, but not turned."""
+    fields = local_fields(problem, state, index)
+    deformed = deformed_points(problem.definition.basis, fields.displacement)
+    thickness = None
+    if problem.hypothesis == "plane_stress":
+        thickness = thickness_strains(problem, state, index, float(state["rise"][index]))
+    return spatial_fields(fields, deformed, thickness)
+
+
+def thickness_strains(problem: CellProblem, state: State, index: int, rise: float) -> Floats:
+    """At each point of one cell in plane stress."""
+    strain = _law_strains(problem, _displacement(problem, state, index))
+    thickness = np.empty(len(strain))
+    for law, points, stress, piece in _pieces(problem, state, index, strain):
+        thickness[points] = law.thickness_strain(stress, piece, rise)
+    return thickness
+
+
+def _law_strains(problem: CellProblem, displacement: Floats) -> Floats:
+    cell = problem.definition
+    if cell.kinematics == "finite":
+        return deformed_points(cell.basis, displacement).strain
+    return point_strains(cell.basis, displacement)
+
+
+def _pieces(problem: CellProblem, state: State, index: int, strain: Floats) -> Iterator[_Piece]:
+    cell = problem.definition
     held = zip(problem.system.parts, part_states(problem, state, index), strict=True)
     pieces = [
         (part.phase, part.points, piece) for part, piece in held if not part.material.traits.linear
@@ -29,16 +79,15 @@ def local_fields(problem: CellProblem, state: State, index: int) -> Fields:
     for number, (name, law) in enumerate(cell.phases.items()):
         if law.traits.linear:  # such a phase may have been eliminated
             pieces.append((name, np.flatnonzero(cell.point_phases == number), {}))
-    stress = np.empty_like(strain)
-    shown = []
     for name, points, piece in pieces:
-        stress[points] = committed_stress(cell.phases[name], strain[points], piece)
-        shown.append((points, point_values(cell.phases[name], stress[points], piece)))
-    return gather_fields(cell.basis, displacement, strain, stress, shown)
+        law = cell.phases[name]
+        yield _Piece(law, points, committed_stress(law, strain[points], piece), piece)
 
 
 def _displacement(problem: CellProblem, state: State, index: int) -> Floats:
     cell, strain = problem.definition, state["strain"][index]
+    if cell.kinematics == "finite":
+        strain = StrainMap(strain[None], BIOT).strain[0]
     affine = (cell.basis.mesh.points - cell.frame.origin) @ strain_tensor(strain)
     return affine + problem.system.nodal(strain, state["guess/fluctuation"][index])
 
@@ -66,9 +115,7 @@ def mean_stresses(problem: CellProblem, state: State, cells: slice) -> Floats:
     """What the linear phases and the others add to the mean stress: [2, cells, `stress_sum`]."""
     cell, fractions = problem.definition, problem.definition.volume_fractions
     indices = range(len(state["strain"]))[cells]
-    strain = np.array(
-        [point_strains(cell.basis, _displacement(problem, state, i)) for i in indices]
-    )
+    strain = np.array([_law_strains(problem, _displacement(problem, state, i)) for i in indices])
     sums = np.zeros((2, len(indices), 4))
     for number, law in enumerate(cell.phases.values()):
         if law.traits.linear:

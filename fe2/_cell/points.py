@@ -105,6 +105,8 @@ class NestedCells(MaterialPoints):
         old, new = self.state, self._trial_state
         new["strain"][i] = strain
         new["peak_stress"][i] = self._problem.peak
+        if "rise" in new:
+            new["rise"][i] = self._step.temperature - self._step.initial_temperature
         new["guess/fluctuation"][i] = x
         np.subtract(strain, old["strain"][i], out=new["guess/strain_step"][i])
         np.subtract(x, old["guess/fluctuation"][i], out=new["guess/fluctuation_step"][i])
@@ -134,6 +136,9 @@ class LoneCell(NestedCells):
             last_strain, last_x, _ = self._last
             x = last_x + (strain - last_strain) @ self._trial_modes
         x = newton(problem, x, self._tolerance, reuse=reuse).x
+        if problem.definition.kinematics == "finite":
+            problem.factorize()
+            problem.system.require_stable()
         if inherited or problem.factorizations > before:
             self._last_factorization = problem.factorizations
         self._stress[i] = self._problem.stress

@@ -3,7 +3,7 @@
 import math
 import zlib
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,16 @@ from fe2._cell.system import System
 from fe2._fem.engine import assembles_in_place, choose_engine
 from fe2._fem.newton import Residual
 from fe2._materials.local_axes import state_in_elements
-from fe2._materials.material import State, largest_modulus, strain_size
+from fe2._materials.material import State, largest_modulus, round_off_strain, strain_size
 from fe2._materials.step import INSTANT, Step
 from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import warn
+from fe2._runtime.lazy import defer_imports
 from fe2._runtime.mpi import dot_over, summed
+
+if TYPE_CHECKING:
+    from fe2._cell.finite import FiniteSystem
+defer_imports(globals())
 
 _ROUND_OFF = 2e-15  # of a nodal force, which sums about ten terms
 # A mechanism causes no stress to measure the residual against, so this many round-offs stand in.
@@ -52,7 +57,8 @@ class CellProblem:
             comm=cell.comm,
         )
         in_place = assembles_in_place(self.engine, mesh, cell.traits, cell.ties is not None)
-        self._assembled = PlaneSystem(cell) if in_place else GeneralSystem(cell, self.engine)
+        general = FiniteSystem if cell.kinematics == "finite" else GeneralSystem
+        self._assembled = PlaneSystem(cell) if in_place else general(cell, self.engine)
         self.system: System = self._assembled
         self.dot = dot_over(cell.comm)
         self.virgin = [
@@ -76,7 +82,10 @@ class CellProblem:
         laws = list(cell.phases.values())
         self.hypothesis = laws[0].hypothesis
         self.components = strain_size(laws[0])
-        self.has_elastic_range = all(law.traits.elastic_range for law in laws)
+        self.has_elastic_range = cell.kinematics == "small" and all(
+            law.traits.elastic_range for law in laws
+        )
+        self._round_off_strain = max(map(round_off_strain, laws))
         self.factorizations = self.evaluations = 0
         self._stiffest = max(map(largest_modulus, laws))
         self._softest = min(np.abs(law.elastic_stiffness).max() for law in laws)
@@ -128,7 +137,9 @@ class CellProblem:
         self._trial_peak = 0.0
         self._step = step
         self._linearizing = linearizing
-        self._macro_displacement = self._displacement_per_strain * math.hypot(*strain.tolist())
+        self._macro_displacement = self._displacement_per_strain * math.hypot(
+            *strain.tolist(), self._round_off_strain
+        )
         self.linearization: Linearization | None = None
 
     def evaluate(self, x: Floats) -> Residual:
@@ -174,6 +185,8 @@ class CellProblem:
 
     def remark_on_softening(self) -> str:
         """For the message of a failure, if a point of the last trial has a negative stiffness."""
+        if self.definition.kinematics == "finite":  # even rubber softens in logarithmic strain
+            return ""
         tangents = map(np.nan_to_num, self._assembled.tangents)
         if all(np.linalg.eigvalsh(t + t.mT).min() >= -1e-6 * np.abs(t).max() for t in tangents):
             return ""

@@ -63,6 +63,9 @@ class System(ABC):
         """With that factor: K_ee - K_ex K_xx^-1 K_xe, the modes -K_xx^-1 K_xe as rows, and
         `solve(load)`. Here e is the macro strain."""
 
+    def require_stable(self) -> None:  # noqa: B027
+        """With that factor: refuse an equilibrium that has buckled. Small strain has none."""
+
     @abstractmethod
     def nodal(self, strain: Floats, x: Floats) -> Floats:
         """The fluctuation at every node of the mesh."""

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fe2._drivers.timeline import Timeline
     from fe2._files.mesh_report import describe_mesh
     from fe2._files.parameters import parameter_values
+    from fe2._materials.kinematics import strain_names, stress_names
     from fe2._meshing.voxel_report import describe_voxels
     from fe2._pictures.mesh_figures import save_mesh
     from fe2._runs.case import open_case, region_material, solver_keys
@@ -98,7 +99,7 @@ def point(
     last = len(result.strain) - 1
     steps = sorted({round(last * tenth / 10) for tenth in range(1, 11)})
     size = result.strain.shape[1]
-    columns = ["step", *plugins.STRAIN_NAMES[size], *plugins.STRESS_NAMES[size]]
+    columns = ["step", *strain_names(size), *stress_names(size)]
     timeline = Timeline(loaded.time, loaded.temperature)
     print_table(
         [*columns, *timeline.columns],

@@ -38,7 +38,10 @@ def export_case(
     sources = [case.name, Path(surrogate).name] if surrogate else [case.name]
     source = f"It comes from {' and '.join(sources)}."
     with _collecting_warnings() as cautions:
-        with open_case(case, comm, parameters=parameters) as (keys, builder):
+        with open_case(case, comm, parameters=parameters, takes_finite_strain=True) as (
+            keys,
+            builder,
+        ):
             regions = list(keys.materials or ()) if keys.material is None else []
             by_name = region is None and len(regions) > 1
             chosen = {name: name for name in regions} if by_name else {"material": region}
@@ -64,7 +67,9 @@ def export_case(
     with blaming(case):
         states = on_root(
             comm,
-            lambda: write_umat(material, output, source, overwrite, subroutine, cautions, others),
+            lambda: write_umat(
+                material, output, source, overwrite, subroutine, cautions, others, keys.kinematics
+            ),
         )
     print_text(f"{output} needs {states} state variables. Its header has the deck's lines.")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,9 +28,9 @@ class Boundary:
     ux, uy, uz
         Prescribed displacements.
     traction
-        A force per area.
+        A force per undeformed area.
     pressure
-        A force per area that pushes into the body.
+        A force per area that pushes into the body. At finite strain it follows the face.
     force
         A total force, spread by area, or evenly over nodes that form no edge or face.
     at
@@ -59,6 +60,15 @@ class Boundary:
         return "_".join(["at", *(f"{x:g}" for x in finite_array("at", self.at))])
 
 
+class Pressure(NamedTuple):
+    """`boundary` is the place of its name."""
+
+    history: int
+    boundary: int
+    value: float
+    sides: Sides
+
+
 class Conditions:
     """All boundaries of a structure, checked and turned into arrays.
 
@@ -76,6 +86,8 @@ class Conditions:
         Each named boundary's total load.
     area_fractions : [names, nodes]
         Each node's part of a named boundary's area.
+    pressures
+        Those among the loads, which follow their faces at large strain.
     """
 
     def __init__(
@@ -97,6 +109,7 @@ class Conditions:
         self.supports = np.zeros((len(self.names), *mesh.points.shape), bool)
         self.applied = np.zeros((len(self.load), len(self.names), mesh.dimension))
         self.area_fractions = np.zeros((len(self.names), len(mesh.points)))
+        self.pressures: list[Pressure] = []
         for boundary, history in zip(boundaries, has_factors * has_factors.cumsum(), strict=True):
             with blaming(f"boundary on '{boundary.name}'"):
                 self._add(boundary, self.names.index(boundary.name), history)
@@ -195,11 +208,9 @@ class Conditions:
                 corner_keys(sides.corners), corner_keys(connectivity_of(mesh).outline.corners)
             ).all():
                 raise InputError("a pressure needs an outer surface, but this lies inside the body")
-            np.subtract.at(
-                forces,
-                sides.nodes,
-                require_number("pressure", boundary.pressure) * normals * thickness[..., None],
-            )
+            pressure = require_number("pressure", boundary.pressure)
+            np.subtract.at(forces, sides.nodes, pressure * normals * thickness[..., None])
+            self.pressures.append(Pressure(history, index, pressure, sides))
         self.load[history] += forces
         self.applied[history, index] += forces.sum(axis=0)
 

@@ -18,7 +18,8 @@ def linear_path(points: ArrayLike, steps: int | Sequence[int]) -> Floats:
     ----------
     points
         The corners: load factors, or rows of three or six components. The path starts at zero,
-        with one more leg if the first corner is elsewhere.
+        with one more leg if the first corner is elsewhere. Rows of a deformation gradient, with
+        four or nine components, must start with the unloaded one.
     steps
         The number of steps in every leg, or a list with one number for each leg.
 
@@ -29,6 +30,12 @@ def linear_path(points: ArrayLike, steps: int | Sequence[int]) -> Floats:
     """
     rows = np.asarray(points, dtype=object)
     flat = rows.ndim == 1 and rows.size and np.isscalar(rows[0])
+    if rows.ndim == 2 and rows.shape[1] in (4, 9):
+        corners = finite_array("points", points, (4, 9))
+        unit = np.eye(2 if corners.shape[1] == 4 else 3).ravel()
+        if len(corners) < 2 or not ((corners[0] == unit) | (corners[0] == 0)).all():
+            raise InputError("points of a deformation gradient must start with the unloaded row")
+        return straight_legs(corners, steps)
     return straight_legs(from_zero(finite_array("points", points, () if flat else (3, 6))), steps)
 
 

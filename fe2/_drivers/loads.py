@@ -21,6 +21,7 @@ class Loads:
             conditions.displacement[:, partition.node_ids], 0, 2
         ).copy()
         self._load = np.moveaxis(conditions.load[:, owned], 0, 2).copy()
+        self._applied = conditions.applied
         self._area_fractions = conditions.area_fractions[:, owned]
         # Boundaries that prescribe the same nodal value take equal parts of its reaction.
         count = conditions.supports.sum(axis=0).clip(1)
@@ -38,7 +39,7 @@ class Loads:
     def reactions(self, internal: Floats, factors: Floats) -> Floats:
         """Collective. The force of each named boundary on the structure."""
         held = np.einsum("bnd,nd->bd", self._supports, internal - self.load(factors))
-        applied = np.einsum("h,hbd->bd", factors, self._conditions.applied)
+        applied = np.einsum("h,hbd->bd", factors, self._applied)
         return self._conditions.thickness * (summed(self._partition.comm, held) + applied)
 
     def mean_displacements(self, owned: Floats) -> Floats:

@@ -13,7 +13,7 @@ class Monitor:
 
     def __init__(self, partition: Partition, loads: Loads) -> None:
         self._partition = partition
-        self._loads = loads
+        self.loads = loads
         self.watch(np.zeros(0, np.int64))
 
     def watch(self, points: Indices) -> None:
@@ -41,6 +41,6 @@ class Monitor:
         size = np.linalg.norm(change)
         direction = change / (size or 1)
         owned = self._partition.owned_nodes
-        force = np.vdot(reactions, self._loads.displacement(direction).take(owned, 0))
-        travel = np.vdot(self._loads.load(direction), displacement.take(owned, 0))
+        force = np.vdot(reactions, self.loads.displacement(direction).take(owned, 0))
+        travel = np.vdot(self.loads.load(direction), displacement.take(owned, 0))
         return np.abs([size, *summed(self._partition.comm, np.array([force, travel]))])

@@ -46,6 +46,7 @@ class Structure:
     tolerance: float
     comm: Comm
     scheme: str = "monolithic"
+    kinematics: str = "small"
     preferences: Preferences = field(default_factory=Preferences)
 
 
@@ -80,6 +81,8 @@ class StructureDriver:
     Arrays by point, node or unknown have this rank's rows, and `index_maps` says which those are.
     All ranks make every call together.
     """
+
+    _noise = 0.0  # in the residual, beyond that of the displacements
 
     def __init__(self, structure: Structure) -> None:
         self._tolerance = structure.tolerance
@@ -135,8 +138,11 @@ class StructureDriver:
             self._dofs,
             self.engine.linear_solver,
             wanted,
-            symmetric=all(material.traits.symmetric for material in structure.materials),
+            symmetric=self._is_symmetric(structure),
         )
+
+    def _is_symmetric(self, structure: Structure) -> bool:
+        return all(material.traits.symmetric for material in structure.materials)
 
     def _solve_elastic(self, structure: Structure) -> None:
         """The elastic response to each load history, which serves as a predictor."""
@@ -229,9 +235,7 @@ class StructureDriver:
         self._most_strain = (
             self.largest_strain() + LONGEST_PLATEAU if self._on_plateau else _RUNAWAY_STRAIN
         )
-        x, _, self.residuals = newton(
-            self, self._predict(change), self._tolerance, on_plateau=self._on_plateau
-        )
+        x = self._equilibrium(self._predict(change))
         self.committed = Committed(
             x=x,
             x_step=x - last.x,
@@ -254,9 +258,22 @@ class StructureDriver:
             region.points.commit()
         rebalance(self.regions, self._comm)
 
+    def _equilibrium(self, predictor: Floats) -> Floats:
+        x, _, self.residuals = newton(self, predictor, self._tolerance, on_plateau=self._on_plateau)
+        return x
+
+    def _strain_at(self, displacement: Floats) -> Floats:
+        return self.assembler.strain(displacement)
+
+    def _forces_of(self, stress: Floats) -> Floats:
+        return self.assembler.forces(stress)
+
+    def _factorize_with(self, tangent: Floats) -> None:
+        self._matrix.factorize(tangent)
+
     def evaluate(self, x: Floats) -> Residual:
         self._trial_displacement = self._displacement(x, self._factor)
-        self._strain = self.assembler.strain(self._trial_displacement)
+        self._strain = self._strain_at(self._trial_displacement)
         strains = [region.scatter.forward(self._strain) for region in self.regions]
         with together(self._comm):
             if not all(np.abs(strain).max(initial=0) < self._most_strain for strain in strains):
@@ -266,16 +283,15 @@ class StructureDriver:
                 for region, strain in zip(self.regions, strains, strict=True)
             ]
         self._stress = self.to_elements(stresses)
-        self._forces = self.assembler.forces(self._stress)
+        self._forces = self._forces_of(self._stress)
         unsettled = sum(not region.points.settled for region in self.regions if len(region.ids))
         # One message carries both sums.
         square, unsettled = summed(
             self._comm, np.array([np.vdot(self._forces, self._forces), unsettled])
         )
         floor = max(self._peak_force, self._least_scale * np.abs(self._factor).max())
-        return Residual(
-            self._dofs.reduce(self._forces - self._load), max(floor, square**0.5), not unsettled
-        )
+        unbalanced = self._dofs.reduce(self._forces - self._load)
+        return Residual(unbalanced, max(floor, square**0.5), not unsettled, self._noise)
 
     def factorize(self) -> None:
         with together(self._comm):
@@ -287,7 +303,7 @@ class StructureDriver:
         tangent = self.to_elements(tangents)
         if self._on_plateau:
             tangent += PLATEAU_STIFFNESS * self._stiffness[self._orientation_of]
-        self._matrix.factorize(tangent)
+        self._factorize_with(tangent)
 
     def to_elements(self, by_region: Sequence[Floats]) -> Floats:
         """From values at the points that this rank solves, to those at its elements' points."""
@@ -301,6 +317,10 @@ class StructureDriver:
 
     def displacement(self) -> Floats:
         return self._displacement(self.committed.x, self.committed.factor)
+
+    def reactions(self) -> Floats:
+        """The force of each named boundary on the structure."""
+        return self.loads.reactions(self.committed.forces, self.committed.factor)
 
     def largest_strain(self) -> float:
         return self._comm.allreduce(self.committed.peak_strain.max(initial=0), op=max)

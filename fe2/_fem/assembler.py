@@ -17,7 +17,10 @@ _MODULES = {"compiled": "fe2._fem.operators", "dolfinx": "fe2._fem.dolfinx_forms
 
 class Forms(Protocol):
     """What a back end does for a `Block` of elements, at unit thickness. Nodal arrays are
-    [nodes, dimension], and the others are by integration point."""
+    [nodes, dimension], and the others are by integration point.
+
+    Forms `of_gradient` have the whole displacement gradient for a strain, and no mean dilatation.
+    """
 
     def strain(self, displacement: Floats) -> Floats: ...
 
@@ -34,20 +37,24 @@ class Assembler:
     """A rank has the displacements of its local nodes, the values at its points, and the forces
     on the nodes that it owns."""
 
-    def __init__(self, partition: Partition, backend: str) -> None:
+    def __init__(self, partition: Partition, backend: str, of_gradient: bool = False) -> None:
         self._partition = partition
         basis = partition.local
+        dimension = basis.mesh.dimension
+        self._components = dimension**2 if of_gradient else COMPONENTS[dimension]
         with together(partition.comm):  # so that all ranks hear if one cannot compile
             create_forms = import_module(_MODULES[backend]).BlockForms
             self._forms: list[tuple[Forms, slice]] = [
-                (create_forms(block), block.points) for block in basis.blocks if len(block.nodes)
+                (create_forms(block, of_gradient), block.points)
+                for block in basis.blocks
+                if len(block.nodes)
             ]
         is_uniform = partition.whole.thickness.max() == 1  # it is over the thinnest
         self._thickness = None if is_uniform else basis.thickness[basis.point_elements, None]
 
     def strain(self, displacement: Floats) -> Floats:
         basis = self._partition.local
-        strain = np.empty((len(basis.point_elements), COMPONENTS[basis.mesh.dimension]))
+        strain = np.empty((len(basis.point_elements), self._components))
         for forms, points in self._forms:
             strain[points] = forms.strain(displacement)
         return strain

@@ -6,6 +6,7 @@ material is not in the forms: its stress and tangent are functions at the integr
 
 import weakref
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -64,25 +65,26 @@ def conduction_matrix(block: Block, conductivity: Floats) -> coo_array:
 class _Objects:
     """`nodes`, `cells` and `point_dofs` lead from the block's numbers to DOLFINx's."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, of_gradient: bool) -> None:
         element, fem = block.kind, dolfinx.fem
         self.mesh, self.cells = _mesh_of(block)
         space = fem.functionspace(self.mesh, element.vector_element())
         self.nodes = _block_nodes(block, space)
         self.cell_nodes = space.dofmap.list[self.cells][:, np.argsort(element.to_basix)]
 
-        size = COMPONENTS[element.dimension]
+        strain = _gradient if of_gradient else _strain
+        size = element.dimension**2 if of_gradient else COMPONENTS[element.dimension]
         self.displacement = fem.Function(space)
         self.stress = quadrature_function(self.mesh, (size,), element.quadrature_degree)
         self.tangent = quadrature_function(self.mesh, (size, size), element.quadrature_degree)
         self.point_dofs = self.stress.function_space.dofmap.list[self.cells].ravel()
         dx = ufl.Measure("dx", self.mesh, metadata={"quadrature_degree": element.quadrature_degree})
-        test, trial = _strain(ufl.TestFunction(space)), _strain(ufl.TrialFunction(space))
+        test, trial = strain(ufl.TestFunction(space)), strain(ufl.TrialFunction(space))
         forms = [ufl.dot(self.stress, test) * dx, ufl.dot(self.tangent * trial, test) * dx]
         self.strain, (self.force, self.stiffness) = compile_forms(
             lambda options: (
                 fem.Expression(
-                    _strain(self.displacement), element.quadrature()[0], jit_options=options
+                    strain(self.displacement), element.quadrature()[0], jit_options=options
                 ),
                 fem.form(forms, jit_options=options),
             )
@@ -100,6 +102,10 @@ def _strain(u: Any) -> Any:
     return ufl.as_vector([u[i].dx(j) + u[j].dx(i) if i != j else u[i].dx(i) for i, j in axes])
 
 
+def _gradient(u: Any) -> Any:
+    return ufl.as_vector([u[i].dx(j) for i in range(len(u)) for j in range(len(u))])
+
+
 _objects = weakref.WeakKeyDictionary["BlockForms", _Objects]()
 _by_age = deque[weakref.ref["BlockForms"]]()
 
@@ -107,14 +113,16 @@ _by_age = deque[weakref.ref["BlockForms"]]()
 class BlockForms:
     """The assembler's `Forms`."""
 
-    def __init__(self, block: Block) -> None:
-        self._block = block
+    def __init__(self, block: Block, of_gradient: bool) -> None:
+        self._of_gradient = of_gradient
+        plain = np.zeros_like(block.mean_dilatation)
+        self._block = replace(block, mean_dilatation=plain) if of_gradient else block
         self._built()
 
     def _built(self) -> _Objects:
         """Made again if many other meshes have come since."""
         if self not in _objects:
-            _objects[self] = _Objects(self._block)
+            _objects[self] = _Objects(self._block, self._of_gradient)
             _by_age.append(weakref.ref(self))
             if len(_by_age) > _MOST_ALIVE and (oldest := _by_age.popleft()()):
                 del _objects[oldest]

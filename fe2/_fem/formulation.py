@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fe2._materials.material import Material, is_elastic
+from fe2._materials.material import Material, is_elastic, is_hyperelastic
 from fe2._materials.voigt import DIMENSION
 from fe2._meshing.basis import Basis
 from fe2._meshing.mesh import Mesh, can_use_mean_dilatation, extras_of
@@ -75,6 +75,9 @@ def _needs_mean_dilatation(mesh: Mesh, material: Material) -> bool:
         return False
     if mesh.dimension == 3 and mesh.order == 1:
         return not _is_strongly_anisotropic(material)
+    # Rubber gets it in any mesh.
+    if is_hyperelastic(material) and _is_nearly_incompressible(material, mesh.order):
+        return not _is_strongly_anisotropic(material)
     return extras_of(mesh).is_built_in and would_lock(material, mesh.order)
 
 
@@ -84,8 +87,9 @@ def would_lock(material: Material, order: int) -> bool:
 
 
 def _keeps_volume(material: Material, order: int) -> bool:
-    """Any law that is not linear may flow plastically."""
-    return not is_elastic(material) or _is_nearly_incompressible(material, order)
+    """Any law that is not elastic may flow plastically."""
+    may_flow = not (is_elastic(material) or is_hyperelastic(material))
+    return may_flow or _is_nearly_incompressible(material, order)
 
 
 def _unit_tensor(stiffness: Floats) -> Floats:
@@ -147,7 +151,7 @@ def _cause(basis: Basis, materials: Sequence[Material], material_of: Indices) ->
     plain = [materials[index] for index in np.unique(material_of[~basis.mean_dilatation])]
     if any(_is_nearly_incompressible(law, 2) for law in plain):
         return "a material is nearly incompressible"
-    if all(is_elastic(law) for law in plain):
+    if all(is_elastic(law) or is_hyperelastic(law) for law in plain):
         return None
     volumes = np.bincount(material_of[basis.point_elements], basis.weights, len(materials))
     elastic = np.array([is_elastic(law) for law in materials])

@@ -28,11 +28,21 @@ def _element_operators(block: Block, some: slice) -> Floats:
     return operator.reshape(*operator.shape[:3], -1)
 
 
-def _element_dofs(block: Block) -> Indices:
-    """The nodal values of each element."""
-    dimension = block.kind.dimension
-    dofs = dimension * block.nodes[..., None] + np.arange(dimension)
+def _gradient_operators(block: Block) -> Floats:
+    """The same for the displacement gradient."""
+    elements, points, _, dimension = block.gradients.shape
+    operator = np.einsum("eqnj,ik->eqijnk", block.gradients, np.eye(dimension), order="C")
+    return operator.reshape(elements, points, dimension**2, -1)
+
+
+def nodal_values(nodes: Indices, dimension: int) -> Indices:
+    """Those of each row of nodes."""
+    dofs = dimension * nodes[..., None] + np.arange(dimension)
     return dofs.reshape(len(dofs), -1).astype(np.int32)
+
+
+def _element_dofs(block: Block) -> Indices:
+    return nodal_values(block.nodes, block.kind.dimension)
 
 
 def _chunks(count: int, size: int) -> list[slice]:
@@ -54,23 +64,33 @@ def strain_operator(basis: Basis) -> csr_array:
     return vstack(parts, format="csr")
 
 
+def _gradients(block: Block, displacement: Floats) -> Floats:
+    gradient = displacement[block.nodes].mT[:, None] @ block.gradients
+    return gradient.reshape(-1, *gradient.shape[2:])
+
+
+def point_gradients(basis: Basis, displacement: Floats) -> Floats:
+    """The displacement gradient at every integration point, as a row."""
+    gradients = np.concatenate([_gradients(block, displacement) for block in basis.blocks])
+    return gradients.reshape(-1, basis.mesh.dimension**2)
+
+
 def point_strains(basis: Basis, displacement: Floats) -> Floats:
     """At every integration point, without the memory of B."""
-    strains = []
-    for block in basis.blocks:
-        gradient = displacement[block.nodes].mT[:, None] @ block.gradients
-        strain = strain_vector(gradient.reshape(-1, *gradient.shape[2:]))
-        strains.append(with_mean_trace(strain, block))
-    return np.concatenate(strains)
+    return np.concatenate(
+        [with_mean_trace(strain_vector(_gradients(b, displacement)), b) for b in basis.blocks]
+    )
 
 
 class BlockForms:
     """The assembler's `Forms`. This is faster than DOLFINx's on a small mesh."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, of_gradient: bool) -> None:
         self._volumes = block.volumes
         self._dofs = _element_dofs(block)
-        self._operator = _element_operators(block, slice(None))
+        self._operator = (
+            _gradient_operators(block) if of_gradient else _element_operators(block, slice(None))
+        )
         self._stacked = self._operator.reshape(len(self._dofs), -1, self._dofs.shape[1])
 
     def pattern(self) -> tuple[Indices, Indices]:

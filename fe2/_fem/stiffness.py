@@ -10,12 +10,17 @@ from fe2._fem.engine import Preferences
 from fe2._fem.partition import Partition
 from fe2._fem.solvers.cholesky import CholeskySolver
 from fe2._fem.solvers.petsc import PetscSolver, UnsuitableSolverError
+from fe2._fem.stability import has_negative_mode
 from fe2._runtime.arrays import Floats, Indices
-from fe2._runtime.mpi import MPI, together
+from fe2._runtime.mpi import MPI, dot_over, together
 
 # The relative residual of an iterative solve for a Newton step. Less costs more than it saves.
 NEWTON_STEP_TOLERANCE = 3e-3
 _DIAGONAL_SHIFT = 1e-13  # above round-off, and far below what shows in a result
+# Solves that look for a negative mode. More find one that is further from zero. Multigrid's are
+# dear, and are done to this tolerance.
+_ARNOLDI_STEPS, _ITERATIVE_ARNOLDI_STEPS, _PROBE_TOLERANCE = 20, 6, 1e-5
+_MECHANISM = 1e-10  # of the largest entry; a smaller eigenvalue is that of a piece that can turn
 
 
 class Stiffness:
@@ -65,11 +70,15 @@ class Stiffness:
 
     def factorize(self, tangent: Floats) -> None:
         """`tangent` is the material's, at each of this rank's points."""
+        self.factorize_entries(self._assembler.stiffness(tangent))
+
+    def factorize_entries(self, values: Floats) -> None:
+        """From the `values` at the places of the assembler's pattern."""
         self._solver = self._preferred
         with together(self._error_comm):
             if self._solver is None:
                 return
-            self._values = self._assembler.stiffness(tangent)
+            self._values = values
             if self._sources:
                 self._values = self._values[self._sources[0]] * self._sources[1]
             self._values[self._diagonal] *= 1 + _DIAGONAL_SHIFT
@@ -81,13 +90,47 @@ class Stiffness:
     def solve(self, loads: Floats, tolerance: float = NEWTON_STEP_TOLERANCE) -> Floats:
         """For each row of `loads`. Only a solver that iterates heeds the `tolerance`."""
         with together(self._error_comm):
-            if self._solver is None:
-                return loads.copy()
-            try:
-                return self._solver.solve(loads, tolerance)
-            except UnsuitableSolverError:
-                self._fall_back()
+            return loads.copy() if self._solver is None else self._solve(loads, tolerance)
+
+    def _solve(self, loads: Floats, tolerance: float) -> Floats:
+        try:
             return self._solver.solve(loads, tolerance)
+        except UnsuitableSolverError:
+            self._fall_back()
+        return self._solver.solve(loads, tolerance)
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether the last factorisation has proved it, as one rank's Cholesky factor does."""
+        return isinstance(self._solver, CholeskySolver) and self._dofs.comm.size == 1
+
+    def is_stable(self) -> bool:
+        """Collective. Whether the last matrix has no negative eigenvalue."""
+        is_stable = True
+        with together(self._error_comm):
+            if self._solver is not None and not self.is_definite:
+                is_stable = not self._has_negative_mode()
+        return self._error_comm.allreduce(is_stable, op=min)
+
+    def _has_negative_mode(self) -> bool:
+        start = np.random.default_rng(self._dofs.comm.rank).normal(size=self._dofs.size)
+        steps = _ARNOLDI_STEPS
+        if self._is_iterative and self._solver is not self._fallback:
+            if self._symmetric:  # conjugate gradients fail on a negative mode, if it is loaded
+                self._solve(start[None], _PROBE_TOLERANCE)
+                if self._solver is not self._fallback:
+                    return False
+            else:
+                steps = _ITERATIVE_ARNOLDI_STEPS
+        largest = self._dofs.comm.allreduce(np.abs(self._values).max(initial=0), op=max)
+        return has_negative_mode(
+            lambda load: self._solve(load[None], _PROBE_TOLERANCE)[0],
+            dot_over(self._dofs.comm),
+            start,
+            steps,
+            self._symmetric,
+            _MECHANISM * largest if len(self._diagonal) else 0.0,
+        )
 
     def _fall_back(self) -> None:
         """For this matrix; and for good if PETSc's own iteration has failed."""

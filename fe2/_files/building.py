@@ -10,6 +10,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fe2._drivers.finite_point import from_rest, rest_row
 from fe2._drivers.loading import MOST_STEPS, from_zero, straight_legs
 from fe2._drivers.point import stress_controlled
 from fe2._drivers.timeline import Timeline
@@ -21,10 +22,10 @@ from fe2._files.schema import Table, parse
 from fe2._files.tables import read_table, read_yield_curve
 from fe2._materials.elastic import Elastic, Orthotropic
 from fe2._materials.family import Family
+from fe2._materials.kinematics import require_kinematics, strain_names, stress_names
 from fe2._materials.material import Material
 from fe2._materials.orientation import turned
 from fe2._materials.umat.source import FILE_AND_SYMBOL
-from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
 from fe2._runtime.arrays import Floats, finite_array
 from fe2._runtime.errors import InputError, blaming, require_choice, warn
 from fe2._runtime.lazy import defer_imports
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from fe2._cell.cell import Cell
     from fe2._fem.formulation import would_lock
     from fe2._files.users_laws import load_law
+    from fe2._materials.hyperelastic import NeoHooke
     from fe2._materials.j2 import J2
     from fe2._materials.laminate import Laminate
     from fe2._materials.umat.law import Umat
@@ -58,6 +60,7 @@ _LAWS: dict[str, tuple[Any, Any]] = {
     "paraboloid": (Paraboloid, schema.ParaboloidKeys),
     "drucker_prager": (DruckerPrager, schema.DruckerPragerKeys),
     "viscoelastic": (Viscoelastic, schema.ViscoelasticKeys),
+    "neo_hooke": (NeoHooke, schema.NeoHookeKeys),
 }
 _MESHES: dict[str, tuple[Any, Any]] = {
     "void": (void_mesh, schema.VoidKeys),
@@ -86,6 +89,7 @@ class Builder:
     preferences: Preferences
     parameters: Parameters = field(default_factory=dict)
     axes_names: Collection[str] = ()  # of the cell data that turn the case's materials
+    kinematics: str = "small"
     _meshes: dict[str, Mesh] = field(default_factory=dict)
 
     @property
@@ -114,6 +118,8 @@ class Builder:
             material = self._laminate(keys, key)
         else:
             material = self._law(keys, key)
+        with blaming(key):
+            require_kinematics([material], self.kinematics)
         return self.oriented(material, table, key)
 
     def oriented(self, material: Material, table: Table, key: str) -> Material:
@@ -205,6 +211,7 @@ class Builder:
             return Cell(
                 mesh,
                 phases,
+                kinematics=self.kinematics,
                 boundary=keys.boundary,
                 backend=keys.backend if wanted.backend == "auto" else wanted.backend,
                 linear_solver=wanted.linear_solver,
@@ -264,11 +271,18 @@ class Builder:
         """
         given: Table = keys.model_dump(include={"time", "temperature"})
         headings = {name: value for name, value in given.items() if isinstance(value, str)}
-        size = 6 if self.hypothesis == "3d" else 3
-        if size == 3 and 6 in map(len, [*(keys.points or ()), keys.control or ()]):
-            raise InputError('six components need hypothesis = "3d"')
+        is_finite = self.kinematics == "finite"
+        size = self._path_size(set(map(len, [*(keys.points or ()), keys.control or ()])))
+        if is_finite and keys.shear is not None:
+            raise InputError("shear: a deformation gradient has no convention for it")
         stresses = stress_controlled(keys.control, size)
-        columns = [(STRESS_NAMES if i in stresses else STRAIN_NAMES)[size][i] for i in range(size)]
+        columns = [(stress_names if i in stresses else strain_names)(size)[i] for i in range(size)]
+
+        def from_unloaded(rows: Floats) -> Floats:
+            if not is_finite:
+                return from_zero(rows)
+            return from_zero(from_rest(rows, stresses)) + rest_row(size, stresses)
+
         if keys.file is not None and keys.points is None and keys.steps is None:
             read = partial(
                 read_table,
@@ -280,7 +294,7 @@ class Builder:
                 timeline={name: None for name in sorted(needs) if given[name] is None} | headings,
             )
             table = on_root(self.comm, read)
-            rows = from_zero(table.values)
+            rows = from_unloaded(table.values)
             return rows, Timeline.of(**given | table.timeline, rows=len(rows))
         if keys.file is not None or keys.points is None:
             raise InputError("give either file, or points and steps")
@@ -291,9 +305,21 @@ class Builder:
         shear = keys.shear or "engineering"
         require_choice("shear", shear, SHEARS)
         scale = [SHEARS[shear] if name.startswith("gamma") else 1 for name in columns]
-        corners = from_zero(finite_array("points", keys.points, size))
+        corners = from_unloaded(finite_array("points", keys.points, size))
         timeline = Timeline.of(**given, rows=len(corners))
         return straight_legs(corners, keys.steps) * scale, timeline.in_steps(keys.steps)
+
+    def _path_size(self, given: set[int]) -> int:
+        """The number of a path's components, with a hint if those `given` suit another case."""
+        plane, solid = (4, 9) if self.kinematics == "finite" else (3, 6)
+        if self.kinematics == "small" and given & {4, 9} and not given & {3, 6}:
+            raise InputError(
+                f"points must be rows of {solid if self.hypothesis == '3d' else plane} numbers. "
+                'Those of a deformation gradient need kinematics = "finite"'
+            )
+        if self.hypothesis != "3d" and solid in given:
+            raise InputError(f'{"six" if solid == 6 else "nine"} components need hypothesis = "3d"')
+        return solid if self.hypothesis == "3d" else plane
 
     def _file(self, name: str) -> Path:
         return find_file(self.folder, name)

@@ -86,6 +86,12 @@ def meaning(heading: str) -> str | None:
     return match.lastgroup
 
 
+def _gradient_meaning(heading: str) -> str:
+    """For a column of the deformation gradient or of the first Piola-Kirchhoff stress."""
+    match = re.fullmatch(r"([fp])([xyz123]{2})", bare_name(heading))
+    return f"{match[1].upper()}_{match[2].translate(str.maketrans('123', 'xyz'))}" if match else ""
+
+
 def timeline_column(name: str, heading: str | None, headings: Sequence[str]) -> Column | None:
     """That of the time or of the temperature: the one with this `heading`, or else by its name."""
     if heading is not None:
@@ -210,7 +216,11 @@ def by_heading(
     """All columns with a meaning. The wanted ones must be among them."""
     columns: dict[str, Column] = {}
     for position, heading in enumerate(headings):
-        if name := meaning(heading):
+        if (entry := _gradient_meaning(heading)) in wanted:
+            if entry in columns or (entry.startswith("F") and strain_scale(heading) != 1):
+                raise InputError(f"'{heading}': give {entry} in one column, as plain numbers")
+            columns[entry] = Column(position, 1, stress_unit_in(heading))
+        elif name := meaning(heading):
             scale = strain_scale(heading) if is_strain(name) else 1
             column = Column(position, scale, stress_unit_in(heading))
             is_used = name in wanted or (is_strain(name) and f"gamma_{name[-2:]}" in wanted)

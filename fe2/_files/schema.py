@@ -73,6 +73,11 @@ class ViscoelasticKeys(ElasticKeys):
     prony: list[list[float]]
 
 
+class NeoHookeKeys(_LawKeys):
+    mu: float
+    bulk: float
+
+
 class OrthotropicKeys(_LawKeys):
     E1: float
     E2: float
@@ -228,6 +233,7 @@ class CaseKeys(_Keys):
     """With `path`, a point; with `mesh`, a structure."""
 
     hypothesis: str | None = None
+    kinematics: str = "small"
     parameters: Table = {}
     test: list[Table] = []
     material: Table | None = None

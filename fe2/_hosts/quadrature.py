@@ -12,6 +12,7 @@ from fe2._accuracy.timeless import refuse_timeless_models
 from fe2._drivers.timeline import Timeline
 from fe2._fem.dolfinx_forms import quadrature_function
 from fe2._fem.newton import require_tolerance
+from fe2._materials.kinematics import require_small_strain
 from fe2._materials.material import Material, State, given_step, strain_size
 from fe2._materials.orientation import unturned
 from fe2._materials.points import create_points
@@ -61,6 +62,7 @@ class QuadratureMaterial:
         cells: ArrayLike | None = None,
         tolerance: float = 1e-10,
     ) -> None:
+        require_small_strain([material], "a QuadratureMaterial")
         self._mesh = mesh = _mesh_of(material, strain)
         require_count("degree", degree, 30, least=0)
         require_tolerance(tolerance)

@@ -13,7 +13,8 @@ from fe2._accuracy.approximation import Approximation, Routine, cell_behind
 from fe2._fortran.laws import COMPONENTS, law_code
 from fe2._fortran.source import declared
 from fe2._materials.calling import respond, virgin_state
-from fe2._materials.material import Material, needs_of, strain_size
+from fe2._materials.kinematics import require_kinematics
+from fe2._materials.material import Material, is_hyperelastic, needs_of, strain_size
 from fe2._materials.orientation import unturned
 from fe2._materials.step import INSTANT, Step
 from fe2._materials.voigt import STRAIN_NAMES
@@ -39,6 +40,12 @@ _USAGE_NOTE = (
     "material's axes turn with DROT. An initial stress is reached by loading the unstrained model "
     "in one step that takes no time, so it counts towards yielding."
 )
+_FINITE_NOTE = (
+    "It is for large strain, so the step needs NLGEOM; in CalculiX, the prefix is ABAQUSNL_. The "
+    "model sees the logarithmic strain of DFGRD1. Build the material's axes into the case, and "
+    "give no *ORIENTATION."
+)
+_KEPT_STRESSES = 6  # at large strain, the last state variables
 _NEEDS_NOTES = {
     "time": "It depends on time, so the steps' periods must be in the case's unit of time.",
     "temperature": (
@@ -82,6 +89,7 @@ def export_umat(
     source: str = "",
     overwrite: bool = False,
     subroutine: str = "UMAT",
+    kinematics: str = "small",
 ) -> int:
     """Write a law, a reduced cell or a network as a UMAT in fixed-form Fortran.
 
@@ -99,13 +107,15 @@ def export_umat(
         Whether to replace an existing file.
     subroutine
         The routine's name. One that is not UMAT is for your own UMAT to call.
+    kinematics
+        With "finite", it reads DFGRD1, and returns the Cauchy stress.
 
     Returns
     -------
     int
         The number of state variables, for `*DEPVAR`.
     """
-    return write_umat(material, output, source, overwrite, subroutine)
+    return write_umat(material, output, source, overwrite, subroutine, kinematics=kinematics)
 
 
 def write_umat(
@@ -116,6 +126,7 @@ def write_umat(
     subroutine: str,
     warnings: Sequence[str] = (),
     other_regions: Iterable[str] = (),
+    kinematics: str = "small",
 ) -> int:
     """`warnings` go into the header too. A lone material is not given to the `other_regions`."""
     if not re.fullmatch(rf"[A-Za-z]\w{{0,{_LONGEST_ROUTINE - 1}}}", subroutine, flags=re.ASCII):
@@ -124,19 +135,29 @@ def write_umat(
             f"letters, digits or underscores, not {subroutine!r}"
         )
     models = _models(material)
+    require_kinematics([model.material for model in models], kinematics)
     states = max(model.states for model in models)
+    if is_finite := kinematics == "finite":
+        if any(model.inner.hypothesis == "plane_stress" for model in models):
+            raise InputError("at large strain, a UMAT must be in plane strain or in 3D")
+        states += _KEPT_STRESSES
     cautions = list(dict.fromkeys([*warnings, *_cautions(models, states)]))
     refused = sorted({name for name in map(deck_name, other_regions) if _is_valid_name(name)})
     names = [f"FE2_{subroutine.upper()}_{number}" for number in range(1, len(models) + 1)]
     parts = [
         *(
             f"C     {line}".rstrip() + "\n"
-            for line in _header(models, states, subroutine, source, cautions, refused)
+            for line in _header(models, states, subroutine, source, cautions, refused, is_finite)
         ),
         _template("umat.f").format(
-            routine=subroutine.upper(), cases="\n".join(_cases(models, names, refused))
+            routine=subroutine.upper(), cases="\n".join(_cases(models, names, refused, is_finite))
         ),
         *map(_code, models, names),
+        *(
+            _template("umat_finite.f").format(name=name, states=states)
+            for name in names
+            if is_finite
+        ),
     ]
     write_whole(require_new(output, overwrite), "".join(parts))
     for text in cautions:
@@ -176,6 +197,8 @@ def _model(name: str | None, material: Material) -> _Model:
     inner = unturned(material)[0]
     if isinstance(inner, Approximation):
         return _Model(name, material, inner, inner.routine())
+    if is_hyperelastic(inner) and cell_behind(inner) is None:
+        raise InputError("a hyperelastic law cannot be exported; the host has its own")
     if cell_behind(inner) is not None:
         raise InputError(
             "a true cell cannot be exported: make a model of it with `fe2 reduce` or `fe2 fit`, "
@@ -225,7 +248,9 @@ def _template(file: str) -> str:
     return Path(__file__).with_name(file).read_text()
 
 
-def _cases(models: Sequence[_Model], names: Sequence[str], refused: Sequence[str]) -> Iterator[str]:
+def _cases(
+    models: Sequence[_Model], names: Sequence[str], refused: Sequence[str], is_finite: bool
+) -> Iterator[str]:
     """The body of the UMAT's SELECT CASE on the material's name."""
     for other in refused:
         yield f"      CASE ('{other}')\n        CALL REFUSE_NAME"
@@ -233,9 +258,10 @@ def _cases(models: Sequence[_Model], names: Sequence[str], refused: Sequence[str
         yield (f"      CASE ('{model.name}')" if model.name else "      CASE DEFAULT")
         if not model.name and not model.routine.parameters:  # which tell materials apart
             yield "        CALL WATCH_NAME"
+        called, strains = (f"{name}_F", "DFGRD0, DFGRD1") if is_finite else (name, "STRAN, DSTRAN")
         yield (
-            f"        CALL {name}(\n"
-            "     &    STRESS, STATEV, DDSDDE, SSE, SPD, STRAN, DSTRAN, NDI, NSHR,\n"
+            f"        CALL {called}(\n"
+            f"     &    STRESS, STATEV, DDSDDE, SSE, SPD, {strains}, NDI, NSHR,\n"
             "     &    NTENS, NSTATV, DROT, PNEWDT, NOEL, TIME, DTIME, TEMP, DTEMP,\n"
             "     &    PROPS, NPROPS)"
         )
@@ -302,6 +328,7 @@ def _header(
     source: str,
     cautions: Sequence[str],
     refused: Sequence[str],
+    is_finite: bool,
 ) -> Iterator[str]:
     yield "A UMAT written by fe2."
     yield from _paragraph(source)
@@ -316,7 +343,7 @@ def _header(
     yield from _paragraph(f"{naming} Only CalculiX needs the prefix ABAQUS_.")
     if subroutine.upper() != "UMAT":
         yield from _paragraph(f"Call {subroutine.upper()} from your UMAT, with all its arguments.")
-    yield from _paragraph(_USAGE_NOTE)
+    yield from _paragraph(_FINITE_NOTE if is_finite else _USAGE_NOTE)
     for text in cautions:
         yield from _paragraph(f"WARNING: {text}")
     yield ""

@@ -29,6 +29,9 @@ class _KeepingStress(Material):
     def output_fields(self, stress: Floats, state: State) -> State:
         return self._law.output_fields(stress, _law_state(state))
 
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        return self._law.thickness_strain(stress, _law_state(state), rise)
+
 
 def _law_state(state: State) -> State:
     return {key: values for key, values in state.items() if key != STRESS_KEY}

@@ -84,6 +84,11 @@ class Linear(Law):
             fields["sig_zz"] = stress @ factors
         return fields
 
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        if self._solid is None:
+            return super().thickness_strain(stress, state, rise)
+        return stress @ np.linalg.inv(self._solid)[2, IN_PLANE]
+
 
 def solid_stiffness(law: Material) -> Floats | None:
     """The stiffness [6, 6] of a linear law that was given by its constants in space."""

@@ -55,6 +55,9 @@ class Expanding(Material):
     def output_fields(self, stress: Floats, state: State) -> State:
         return self.law.output_fields(stress, state)
 
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        return self.law.thickness_strain(stress, state, rise) + self.solid_thermal_strain[2] * rise
+
     def describe(self) -> dict[str, Any]:
         return self.law.describe() | {"expansion": self.thermal_strain.tolist()}
 

@@ -11,6 +11,7 @@ from fe2._materials.material import (
     State,
     given_step,
     largest_modulus,
+    round_off_strain,
     strain_batch,
 )
 from fe2._materials.step import Step
@@ -44,7 +45,8 @@ class InPlane(Material):
         whole[:, IN_PLANE] = strain
         if is_plane_stress:
             whole[:, OUT_OF_PLANE] -= change @ out_of_plane_strains(self.solid.elastic_stiffness).T
-        noise = 1e-15 * largest_modulus(self) * np.abs(whole).max(axis=1, initial=0)
+        size = np.abs(whole).max(axis=1, initial=0) + round_off_strain(self)
+        noise = 1e-15 * largest_modulus(self) * size
         for _ in range(_MOST_ITERATIONS):
             stress, tangent, new = respond(self.solid, whole, inner, step)
             residual = np.abs(stress[:, OUT_OF_PLANE]).max(axis=1)
@@ -72,6 +74,9 @@ class InPlane(Material):
         whole[:, IN_PLANE] = stress
         whole[:, 2:3] = state["solid sig_zz"]
         return self.solid.output_fields(whole, solid_state(state)) | {"sig_zz": whole[:, 2]}
+
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        return state["solid strain"][:, 2]
 
     def _constituents(self) -> list[Material]:
         return [self.solid]

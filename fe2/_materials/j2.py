@@ -138,6 +138,10 @@ class J2(Isotropic):
             fields["sig_zz"] = self.nu * stress[:, :2].sum(axis=1) + self.E * elastic_zz
         return fields
 
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        plastic = state["plastic_strain"][:, :2].sum(axis=1)
+        return -self.nu / self.E * stress[:, :2].sum(axis=1) - plastic
+
     def describe(self) -> dict[str, Any]:
         return self._described("j2") | self._hardening.describe()
 

@@ -28,7 +28,7 @@ AXES_DATA = "axes"
 """The cell data that turns every material which is given no axes."""
 ELEMENT_KEY = "element of the axes"
 
-_ISOTROPIC_TYPES = ("elastic", "j2", "paraboloid", "drucker_prager", "viscoelastic")
+_ISOTROPIC_TYPES = ("elastic", "j2", "paraboloid", "drucker_prager", "viscoelastic", "neo_hooke")
 # A law whose stiffness changes by less when it is turned about its axis 1 needs no second axis.
 _SAME_STIFFNESS = 0.01
 
@@ -85,8 +85,13 @@ class LocallyTurned(Material):
         )
 
     def output_fields(self, stress: Floats, state: State) -> State:
-        to_law_axes = np.linalg.inv(self.changes).mT[self._chosen(state)]
-        return self.law.output_fields(_times(to_law_axes, stress), _law_state(state))
+        return self.law.output_fields(self._law_stress(stress, state), _law_state(state))
+
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        return self.law.thickness_strain(self._law_stress(stress, state), _law_state(state), rise)
+
+    def _law_stress(self, stress: Floats, state: State) -> Floats:
+        return _times(np.linalg.inv(self.changes).mT[self._chosen(state)], stress)
 
     def describe(self) -> dict[str, Any]:
         """The checksum is of six digits, so that round-off does not change it."""

@@ -18,7 +18,7 @@ type State = dict[str, NDArray[Any]]
 
 HYPOTHESES = ("plane_stress", "plane_strain", "3d")
 # These only hold for the `update` that they were written for.
-_CLAIMS = ("traits", "stays_elastic", "output_fields", "_create_points")
+_CLAIMS = ("traits", "stays_elastic", "output_fields", "thickness_strain", "_create_points")
 
 
 class Response(NamedTuple):
@@ -59,6 +59,8 @@ class Material(ABC):
     hypothesis: str = "plane_stress"
     traits: Any = Traits()
     needs: tuple[str, ...] = ()
+    _kinematics: str | None = None  # "small" or "finite", if it is made for only that
+    _caution_at_finite_strain: str | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A class with an `update` of its own does not inherit claims about another one."""
@@ -136,6 +138,23 @@ class Material(ABC):
             if values.shape[1:] in ((), (1,)) and values.dtype.kind in "fiub"
         }
 
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        """The strain along z of points in plane stress, which the Cauchy stress needs.
+
+        Parameters
+        ----------
+        stress, state
+            After a step.
+        rise
+            Of the temperature, since the start.
+
+        Returns
+        -------
+        ndarray
+            [n], with NaN if it is not known, which is the default.
+        """
+        return np.full(len(stress), np.nan)
+
     def _constituents(self) -> list["Material"]:
         """The materials that this one is made of."""
         return []
@@ -190,6 +209,11 @@ def is_elastic(material: Material) -> bool:
     return all(law.traits.linear for law in laws_in(material))
 
 
+def is_hyperelastic(material: Material) -> bool:
+    """Whether it is such a law, whatever is wrapped around it."""
+    return all(law._kinematics == "finite" for law in laws_in(material))  # noqa: SLF001
+
+
 def given_step(material: Material, step: Step | None) -> Step:
     """For a direct call of `update`, which may leave the step out."""
     if step is None and (needs := needs_of(material)):
@@ -202,6 +226,11 @@ def given_step(material: Material, step: Step | None) -> Step:
 def largest_modulus(material: Material) -> float:
     """Of any law in it. That sets the round-off in its stress."""
     return max(float(np.abs(law.elastic_stiffness).max()) for law in laws_in(material))
+
+
+def round_off_strain(material: Material) -> float:
+    """A strain that adds to that round-off: a hyperelastic law works with 1 + strain."""
+    return float(any(map(is_hyperelastic, laws_in(material))))
 
 
 def strain_batch(strain: ArrayLike, state: State, size: int) -> Floats:

@@ -230,6 +230,9 @@ class Turned(Material):
     def output_fields(self, stress: Floats, state: State) -> State:
         return self.inner.output_fields(stress @ np.linalg.inv(self.change), state)
 
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        return self.inner.thickness_strain(stress @ np.linalg.inv(self.change), state, rise)
+
     def _constituents(self) -> list[Material]:
         return [self.inner]
 

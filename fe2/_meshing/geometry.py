@@ -80,6 +80,24 @@ def side_integrals(points: Floats, sides: Indices) -> tuple[Floats, Floats]:
     return np.linalg.norm(normal, axis=0) @ values, (normal @ values).transpose(1, 2, 0)
 
 
+def normal_derivatives(points: Floats, sides: Indices) -> Floats:
+    """Of the second of those by the nodes' places: [sides, nodal values, nodal values]."""
+    dimension = points.shape[1]
+    element = element_of(dimension - 1, sides)
+    reference_points, weights = element.quadrature(7)
+    slopes = element.derivatives(reference_points)
+    tangents = _tangents(points, sides, slopes)
+    values = weights[:, None] * element.values(reference_points)
+    result = np.zeros((*sides.shape, dimension, sides.shape[1], dimension))
+    # The normal is linear in each tangent.
+    for along, axis in np.ndindex(tangents.shape[:2]):
+        varied = tangents.copy()
+        varied[along] = np.eye(dimension)[axis, :, None, None]
+        products = values[:, :, None] * slopes[:, None, along]
+        result[..., axis] += np.tensordot(_normal(varied), products, 1).transpose(1, 2, 0, 3)
+    return result.reshape(len(sides), *[dimension * sides.shape[1]] * 2)
+
+
 def rigid_motions(points: Floats, nodes: Indices | slice = slice(None)) -> Floats:
     """The translations, then the rotations, all of like size: [motions, nodes, dimension]."""
     arm = (points[nodes] - points.mean(axis=0)) / np.ptp(points, axis=0).max()

@@ -1,6 +1,7 @@
 """Figures as PNG files, and the curves that commands write. No mesh code is loaded for them."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fe2._materials.voigt import STRESS_NAMES
+from fe2._materials.kinematics import stress_names
 from fe2._runtime.arrays import Floats
 from fe2._runtime.ownership import require_ours
 from fe2._runtime.storage import PathLike, atomic
@@ -84,16 +85,17 @@ def save_response(
     With a `timeline`, stress and strain are also drawn over each of its columns that changes.
     """
     changing = _changing(timeline)
+    measure = "strain" if strain.shape[1] in (3, 6) else "deformation gradient"
     figure, ((by_strain, by_step), *others) = panels(1 + len(changing), 2, 5)
     for (name, values), (of_strain, of_stress) in zip(changing.items(), others, strict=True):
         of_strain.plot(values, strain)
         of_stress.plot(values, stress)
-        _finish_curves(of_strain, name, "strain", legend=False)
+        _finish_curves(of_strain, name, measure, legend=False)
         _finish_curves(of_stress, name, "stress", legend=False)
-    for k, label in enumerate(STRESS_NAMES[stress.shape[1]]):
+    for k, label in enumerate(stress_names(stress.shape[1])):
         by_strain.plot(strain[:, k], stress[:, k])
         by_step.plot(stress[:, k], label=label)
-    _finish_curves(by_strain, "strain, of the same component", "stress", legend=False)
+    _finish_curves(by_strain, f"{measure}, of the same component", "stress", legend=False)
     _finish_curves(by_step, "step", "stress")
     figure.suptitle(title)
     fix_margins(figure, right=1.2, top=0.4, between=0.28)
@@ -170,6 +172,10 @@ def save_properties(
         panel.set(aspect="equal", adjustable="datalim", title="yield surface at 0.2 % offset")
         _finish_curves(panel, "sig_xx", y_label, legend=False)
     if curves:
+        peaks = np.array([curve[:, 1].max() for curve in curves.values()])
+        if not (is_usual := peaks < 5 * np.median(peaks)).all():  # as along elastic fibres
+            reach = max(curve[:, 0].max() for curve in compress(curves.values(), is_usual))
+            others[0].set(xlim=(0, 1.05 * reach), ylim=(0, 1.3 * peaks[is_usual].max()))
         _finish_curves(others[0], "strain", "stress, with the others at zero")
     figure.suptitle(literal(title))
     save_figure(figure, path)

@@ -33,7 +33,7 @@ _LOOSE_TOLERANCE = 0.03
 _TIGHTENING = 0.3
 # A cell that expands freely has no stress to measure its residual by, so this share of the elastic
 # stress of its strain stands in. A larger one loosens the tolerance of a cell that has flowed far.
-_FREE_EXPANSION_FORCE = 0.03
+FREE_EXPANSION_FORCE = 0.03
 
 
 class _Phase(NamedTuple):
@@ -99,18 +99,23 @@ class ReducedCell(Approximation):
         self.recovery: Recovery | None = None
         self.traits = common_traits(law.traits for law in laws)
         self.elastic_stiffness = reduction.root.T @ reduction.root
-        self.points, size, self.width = reduction.maps.shape
-        self.modes = self.width - size
-        self._entries = np.unique(self._numbering(size), return_index=True)[1]
-        self.places = self._numbering(self.width)
+        self.points, _, self.width = reduction.maps.shape
+        self.modes = self.width - len(reduction.root)
         self._phases = []
-        products = [np.zeros((0, self.places.max() + 1))]
         for index in np.unique(reduction.phase).tolist():
             maps, weights = (values[reduction.phase == index] for values in reduction[1:3])
-            weighted = weights[:, None, None] * maps
-            flat = (values.reshape(-1, self.width) for values in (maps, weighted))
+            flat = (each.reshape(-1, self.width) for each in (maps, weights[:, None, None] * maps))
             self._phases.append(_Phase(f"{index}/", keeping_stress(laws[index]), weights, *flat))
-            products.append(self._products_of(maps, weighted))
+        self._prepare_assembly()
+
+    def _prepare_assembly(self) -> None:
+        size = strain_size(self)
+        self._entries = np.unique(self._numbering(size), return_index=True)[1]
+        self.places = self._numbering(self.width)
+        products = [np.zeros((0, self.places.max() + 1))]
+        for phase in self._phases:
+            by_point = (each.reshape(-1, size, self.width) for each in (phase.maps, phase.weighted))
+            products.append(self._products_of(*by_point))
         self._products = np.vstack(products)
         self._single_products = self._products.astype(np.float32)
 
@@ -145,7 +150,7 @@ class ReducedCell(Approximation):
         return Response(stress, tangent(), new_state)
 
     def trial(self, strain: Floats, state: State, step: Step = INSTANT) -> Trial:
-        cells = _ReducedPoints(self, 0, _UPDATE_TOLERANCE, nested=True)
+        cells = self._create_points(0, _UPDATE_TOLERANCE, "nested")
         cells.restore(state, len(strain))
         stress = cells.evaluate(strain, step)
         cells.commit()
@@ -173,9 +178,26 @@ class ReducedCell(Approximation):
             for prefix, law, weights, *_ in self._phases
         )
         fields = {"equivalent_plastic_strain": sum(by_phase, np.zeros(len(stress)))}
-        if self.hypothesis == "plane_strain" and self._mean_sig_zz:
-            fields["sig_zz"] = self._mean_sig_zz(stress, state)
+        if self.hypothesis == "plane_strain":
+            sig_zz = self._mean_of_sig_zz(stress, state)
+            fields |= {} if sig_zz is None else {"sig_zz": sig_zz}
         return fields
+
+    def _mean_of_sig_zz(self, stress: Floats, state: State) -> Floats | None:
+        return self._mean_sig_zz(stress, state) if self._mean_sig_zz else None
+
+    def local_strains(self, y: Floats) -> list[Floats]:
+        """[cells, points, components] of each phase that has points."""
+        size = strain_size(self)
+        return [(y @ phase.maps.T).reshape(len(y), -1, size) for phase in self._phases]
+
+    @staticmethod
+    def extrapolated(state: State, macro: Floats) -> Floats:
+        """The unknowns, with as much of the last step repeated as one to `macro` shares."""
+        start, last, size = state["unknowns"], state["last_step"], macro.shape[1]
+        overlap = ((macro - start[:, :size]) * last[:, :size]).sum(axis=1)
+        fraction = overlap / ((last[:, :size] ** 2).sum(axis=1) + 1e-300)
+        return start + fraction.clip(0, 4)[:, None] * last
 
     @cached_property
     def _mean_sig_zz(self) -> MeanSigZz | None:
@@ -190,10 +212,8 @@ class ReducedCell(Approximation):
     def _point_sums(self, state: State) -> Floats:
         y = state["unknowns"]
         by_phase = (
-            stress_sum(
-                law, Format.part(prefix, state), weights, (y @ maps.T).reshape(len(y), -1, 3)
-            )
-            for prefix, law, weights, maps, _ in self._phases
+            stress_sum(phase.law, Format.part(phase.prefix, state), phase.weights, strain)
+            for phase, strain in zip(self._phases, self.local_strains(y), strict=True)
         )
         return sum(by_phase, np.zeros((len(y), 4)))
 
@@ -258,7 +278,7 @@ class _ReducedPoints(MaterialPoints):
         y = self._predict(strain @ cell.reduction.root.T)
         self._peak_force = self.state["peak_force"]
         if step.temperature != step.initial_temperature:
-            least_force = _FREE_EXPANSION_FORCE * np.linalg.norm(y, axis=1)
+            least_force = FREE_EXPANSION_FORCE * np.linalg.norm(y, axis=1)
             self._peak_force = np.maximum(self._peak_force, least_force)
         work = y, np.zeros_like(y), np.zeros((count, 2)), self._peak_force, self._condensed
         limits = self._tolerance, self._loose_tolerance * _TIGHTENING**self._trials
@@ -288,10 +308,7 @@ class _ReducedPoints(MaterialPoints):
                 "nij,nj->ni", moves[..., 1:], macro - y[:, :size]
             )
         else:
-            start, last = self.state["unknowns"], self.state["last_step"]
-            overlap = ((macro - start[:, :size]) * last[:, :size]).sum(axis=1)
-            fraction = overlap / ((last[:, :size] ** 2).sum(axis=1) + 1e-300)
-            y[:] = start + fraction.clip(0, 4)[:, None] * last
+            y[:] = self.material.extrapolated(self.state, macro)
         y[:, :size] = macro
         return y
 

@@ -25,6 +25,7 @@ class Costs:
         self._size = strain_size(cell)
         definition = definition_of(cell)
         self._points = len(definition.basis.weights)
+        self._is_finite = definition.kinematics == "finite"
         plane = cell.mesh.dimension == 2
         # The plane back end condenses elastic regions.
         unknowns = definition.nodal_values * (inelastic_points / self._points if plane else 1)
@@ -49,7 +50,7 @@ class Costs:
     def reduced(self, model: ReducedCell, count: float) -> float:
         """A load step of `count` reduced cells."""
         each = model.points * self._size * (1.2e-7 + 7e-11 * self._size * model.width**2)
-        return 1.5e-3 + (count + 10) * (3e-6 + each)
+        return (1.5e-3 + (count + 10) * (3e-6 + each)) * (6 if self._is_finite else 1)
 
     def basis(self, histories: int) -> float:
         """The decomposition of the snapshots of so many histories."""

@@ -15,6 +15,7 @@ from fe2._materials.local_axes import in_law_axes
 from fe2._materials.material import Material, is_elastic
 from fe2._reduction.basis import Reduction
 from fe2._reduction.cell import Recovery, ReducedCell
+from fe2._reduction.finite_cell import FiniteReducedCell
 from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Arrays
 from fe2._runtime.errors import InputError
@@ -87,13 +88,15 @@ class ReducedModel:
         for name, law in zip(cell.phases, laws, strict=True):
             phase = stored["phases"][name]
             has_no_points = phase.get("type") in _LINEAR and "expansion" not in phase
+            has_no_points &= "kinematics" not in stored
             if has_no_points and not law.traits.linear:
                 lack = " that does not expand" if is_elastic(law) else ""
                 raise InputError(f"{self._path} was reduced with an elastic phase '{name}'{lack}")
         arrays |= {"root": arrays["root"] * unit**0.5, "maps": arrays["maps"] / unit**0.5}
         reach = self.about.get("reach")
         reach = reach and np.array(reach[index])
-        model = ReducedCell(Reduction(**arrays), laws, cell, notes, reach)
+        kind = FiniteReducedCell if "kinematics" in stored else ReducedCell
+        model = kind(Reduction(**arrays), laws, cell, notes, reach)
         model.recovery = Recovery.stored(f"recovery {index}/", self._arrays)
         return model
 

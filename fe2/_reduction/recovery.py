@@ -6,14 +6,14 @@ then follow that strain step by step, without acting back on the cell.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import groupby
+from itertools import chain, groupby
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from fe2._cell.cell import definition_of
-from fe2._cell.hot_spots import QUANTITIES, averaging, element_values
+from fe2._cell.hot_spots import QUANTITIES, averaging, element_values, field_names
 from fe2._cell.local_fields import BATCH_POINTS, by_point
 from fe2._fem.newton import cut_steps
 from fe2._materials.calling import respond, virgin_state
@@ -27,13 +27,14 @@ from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import ConvergenceError
 
-# In each training state, a kept element comes this close to the peak. Closer keeps more elements.
-_COVERED = 0.995
+# An element is kept if it comes this close to its phase's peak, in any state of training.
+_COVERED = 0.97
 # Of elastic strain, so that a load unlike those of training still finds its first yield.
 _DIRECTIONS = 60
 # Of the largest singular value. Less follows the training histories, and others less well.
-_RIDGE = 1e-3
+_RIDGE = 5e-3
 _REPLAY_TOLERANCE = 1e-6
+_MOST_EQUALS = 100  # elements that one history adds to a phase; without hardening, many are as hot
 
 
 def features(model: ReducedCell, state: State) -> Floats:
@@ -42,12 +43,11 @@ def features(model: ReducedCell, state: State) -> Floats:
     That is the modes' amplitudes, and the inelastic strains at its points. All are strains, so
     that they do not depend on the unit of stress.
     """
-    root, maps, weights, phase, _ = model.reduction
+    root, _, weights, phase, *_ = model.reduction
     y, size = state["unknowns"], len(root)
     columns = [y[:, :size] @ np.linalg.inv(root).T, y[:, size:] / np.linalg.norm(root, 2)]
-    for index in np.unique(phase).tolist():
-        law = constituents_of(model)[index]
-        strain = (y @ maps[phase == index].reshape(-1, model.width).T).reshape(-1, size)
+    for index, by_cell in zip(np.unique(phase).tolist(), model.local_strains(y), strict=True):
+        law, strain = constituents_of(model)[index], by_cell.reshape(-1, size)
         stress = committed_stress(law, strain, by_point(Format.part(f"{index}/", state)))
         inelastic = strain - stress @ np.linalg.inv(law.elastic_stiffness).T
         scale = np.sqrt(weights[phase == index]).repeat(size)
@@ -61,7 +61,7 @@ def follow(
     """The stress and the state after a step between two strains, which is cut if need be."""
     stress = np.zeros_like(end)
 
-    def attempt(first: float, last: float, _: bool) -> None:
+    def attempt(first: float, last: float, on_plateau: bool) -> None:
         nonlocal stress, state
         strain = end if last == 1 else start + last * (end - start)
         stress, _, state = respond(law, strain, state, part_of(step, first, last))
@@ -132,7 +132,9 @@ def fit_recovery(
     wanted = [np.zeros((0, len(points) * size))]
     for each, rows in _replayed(model, snapshots):
         known.append(rows[each.rows])
-        wanted.append(collector.strains(each.fluctuations)[points].reshape(-1, len(each.rows)).T)
+        elastic = collector.localization[points] @ known[-1][:, :size].T
+        beyond = collector.local_strains(each)[points] - elastic
+        wanted.append(beyond.reshape(-1, len(each.rows)).T)
     inputs, outputs = np.vstack(known), np.vstack(wanted)
     # Early rows count for more than their size, but for less than the late ones.
     sizes = np.linalg.norm(inputs, axis=1, keepdims=True)
@@ -157,7 +159,11 @@ def amplitudes_of(model: ReducedCell, state: State) -> Floats:
     assert recovery
     if not len(state["unknowns"]):
         return np.zeros((0, recovery.maps.shape[2]))
-    macro_strain, inelastic = np.hsplit(features(model, state), [recovery.maps.shape[1]])
+    return _amplitudes(recovery, features(model, state))
+
+
+def _amplitudes(recovery: Recovery, rows: Floats) -> Floats:
+    macro_strain, inelastic = np.hsplit(rows, [recovery.maps.shape[1]])
     return np.hstack([macro_strain, inelastic @ recovery.directions.T])
 
 
@@ -183,46 +189,68 @@ def _replayed(
         yield from zip(batch, np.stack(rows, axis=1), strict=True)
 
 
-def _hot_elements(collector: SnapshotCollector, snapshots: Sequence[Snapshots]) -> Indices:
-    """Few elements, among which each phase has its peaks in every state of training."""
-    basis, size = definition_of(collector.cell).basis, collector.size
-    root = np.linalg.cholesky(np.linalg.inv(collector.cell.elastic_stiffness))
-    directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, size)) @ root.T
-    directions *= 1e-7 / np.abs(directions).max()  # far below any yield
-    values: dict[int, list[Floats]] = {phase: [] for phase in np.unique(collector.phase_of)}
-    inside = {phase: np.flatnonzero(collector.phase_of == phase) for phase in values}
+def _whole_cell(
+    collector: SnapshotCollector, strains: Iterable[Floats], steps: Iterable[Step]
+) -> dict[int, Floats]:
+    """Each phase's [rows, quantities, elements], along rows of the strain at all points."""
+    basis = definition_of(collector.cell).basis
+    inside = {k: np.flatnonzero(collector.phase_of == k) for k in np.unique(collector.phase_of)}
     means = {k: averaging(basis.weights[v], basis.point_elements[v]) for k, v in inside.items()}
-
-    def note(strains: Iterable[Floats], steps: Iterable[Step]) -> None:
-        """Along a history of the whole cell's strain, as rows of [points, components]."""
-        states = {k: virgin_state(collector.laws[k], len(points)) for k, points in inside.items()}
-        start = np.zeros((len(basis.weights), size))
-        for end, step in zip(strains, steps, strict=True):
-            for phase, points in inside.items():
-                law = collector.laws[phase]
-                stress, states[phase] = follow(law, start[points], end[points], states[phase], step)
-                values[phase].append(element_values(law, stress, states[phase], means[phase])[:, 0])
-            start = end
-
-    note((collector.localization @ each for each in directions), [INSTANT] * _DIRECTIONS)
-    for each in snapshots:
-        elastic = collector.localization @ each.strain[each.rows].T
-        timeline = each.timeline[np.append(0, each.rows)]
-        steps = [timeline.step(row + 1) for row in range(len(each.rows))]
-        note(np.moveaxis(elastic + collector.strains(each.fluctuations), 2, 0), steps)
-    return np.concatenate(
-        [
-            np.unique(basis.point_elements[inside[phase]])[_cover(np.vstack(rows))]
-            for phase, rows in values.items()
-        ]
-    )
+    states = {k: virgin_state(collector.laws[k], len(points)) for k, points in inside.items()}
+    values: dict[int, list[Floats]] = {phase: [] for phase in inside}
+    start = np.zeros((len(basis.weights), collector.size))
+    for end, step in zip(strains, steps, strict=True):
+        for phase, points in inside.items():
+            law = collector.laws[phase]
+            stress, states[phase] = follow(law, start[points], end[points], states[phase], step)
+            values[phase].append(element_values(law, stress, states[phase], means[phase])[:, 0])
+        start = end
+    return {phase: np.array(rows) for phase, rows in values.items()}
 
 
-def _cover(values: Floats) -> list[int]:
-    """Greedily, columns such that every row comes close to its peak in one of them."""
-    peak = values.max(axis=1, keepdims=True)
-    is_hot = (values >= _COVERED * peak) & (peak > 0)
-    chosen = [int(is_hot.sum(axis=0).argmax())]
-    while (is_hot := is_hot[~is_hot[:, chosen[-1]]]).any():
-        chosen.append(int(is_hot.sum(axis=0).argmax()))
-    return chosen
+def _steps_to_rows(snapshots: Snapshots) -> list[Step]:
+    timeline = snapshots.timeline[np.append(0, snapshots.rows)]
+    return [timeline.step(row + 1) for row in range(len(snapshots.rows))]
+
+
+def _along(collector: SnapshotCollector, snapshots: Snapshots) -> dict[int, Floats]:
+    strains = np.moveaxis(collector.local_strains(snapshots), 2, 0)
+    return _whole_cell(collector, strains, _steps_to_rows(snapshots))
+
+
+def _hot_elements(collector: SnapshotCollector, snapshots: Sequence[Snapshots]) -> Indices:
+    """Those that come close to their phase's peak, in training or under any elastic load."""
+    root = np.linalg.cholesky(np.linalg.inv(collector.cell.elastic_stiffness))
+    directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, collector.size)) @ root.T
+    directions *= 1e-7 / np.abs(directions).max()  # far below any yield
+    strains = (collector.localization @ each for each in directions)
+    elastic = _whole_cell(collector, strains, [INSTANT] * _DIRECTIONS)
+    elements = definition_of(collector.cell).basis.point_elements
+    hot = []
+    for history in chain([elastic], (_along(collector, each) for each in snapshots)):
+        for phase, values in history.items():
+            peak = values.max(axis=2, keepdims=True)
+            is_hot = ((values >= _COVERED * peak) & (peak > 0)).any(axis=(0, 1))
+            kept = np.unique(elements[collector.phase_of == phase])[is_hot]
+            hot.append(kept[:: 1 + len(kept) // _MOST_EQUALS])
+    return np.unique(np.concatenate(hot))
+
+
+def recovery_misfits(
+    model: ReducedCell, collector: SnapshotCollector, snapshots: Sequence[Snapshots]
+) -> dict[str, tuple[float, float]]:
+    """For each hot-spot field, its largest error along these histories, and its true peak."""
+    assert model.recovery
+    misfit, peak = np.zeros((2, len(QUANTITIES), len(collector.laws)))
+    for each, rows in _replayed(model, snapshots):
+        cell, true = RecoveredCells(model, 1), _along(collector, each)
+        amplitudes = _amplitudes(model.recovery, rows[each.rows])
+        for row, step in enumerate(_steps_to_rows(each)):
+            cell.advance(amplitudes[row, None], step)
+            for phase, values in true.items():
+                peaks = values[row].max(axis=1)
+                error = np.abs(cell.state["peaks"][0, :, phase] - peaks)
+                misfit[:, phase] = np.fmax(misfit[:, phase], error)
+                peak[:, phase] = np.fmax(peak[:, phase], peaks)
+    pairs = zip(misfit.ravel().tolist(), peak.ravel().tolist(), strict=True)
+    return dict(zip(field_names(collector.cell.phases), pairs, strict=True))

@@ -20,7 +20,7 @@ def reduced_routine(
     reduction: Reduction, laws: Sequence[Material], mean_sig_zz: MeanSigZz | None
 ) -> Routine:
     """The Fortran of a reduced cell, with a subroutine for each law that has points."""
-    root, maps, weights, phase, constant = reduction
+    root, maps, weights, phase, constant, *_ = reduction
     size, width = maps.shape[1:]
     names = {index: f"{{name}}_L{index + 1}" for index in np.unique(phase).tolist()}
     codes = {index: law_code(laws[index], name) for index, name in names.items()}

@@ -10,15 +10,20 @@ from fe2._accuracy.replays import replay_rows
 from fe2._cell.cell import Cell, definition_of, problem_of
 from fe2._cell.state import part_states
 from fe2._drivers.timeline import Timeline
+from fe2._fem.finite_assembler import deformed_points
 from fe2._fem.operators import strain_operator
 from fe2._materials.calling import respond, virgin_state
 from fe2._materials.local_axes import LocallyTurned, in_law_axes, orientations_of
 from fe2._materials.material import State, strain_size
+from fe2._materials.strain_map import BIOT, StrainMap
+from fe2._materials.voigt import strain_tensor
 from fe2._runtime.arrays import Floats, Indices, Mask
+from fe2._runtime.errors import InputError
 from fe2._runtime.lazy import defer_imports
 from fe2._runtime.limits import require_memory
 
 if TYPE_CHECKING:
+    from fe2._cell.finite import FiniteSystem
     from fe2._cell.voxels.problem import VoxelProblem
 defer_imports(globals())
 
@@ -102,7 +107,9 @@ class SnapshotCollector:
     Attributes
     ----------
     inelastic
-        The integration points of the phases that are not linear.
+        The integration points of the phases that are not linear; at large strain, all.
+    elastic_modes
+        Rows of the nodal fluctuation per unit of macroscopic strain.
     stiffness
         [points, components, components], each point's elastic one.
     localization
@@ -120,19 +127,42 @@ class SnapshotCollector:
         self.weights = problem.definition.volume_fractions
         self.laws = [in_law_axes(law) for law in cell.phases.values()]
         self.phase_of = problem.definition.point_phases
-        is_linear = np.array([law.traits.linear for law in self.laws])
+        self.is_finite = problem.definition.kinematics == "finite"
+        is_linear = np.array([law.traits.linear and not self.is_finite for law in self.laws])
         self.inelastic = np.flatnonzero(~is_linear[self.phase_of])
         self.stiffness = np.array([law.elastic_stiffness for law in self.laws])[self.phase_of]
         self._point_strains = _strain_function(cell)
         self._changes = _point_changes(cell)
+        if self.is_finite and self._changes is not None:
+            raise InputError("at large strain, a cell whose axes vary cannot be reduced")
         modes = map(problem.system.nodal, np.eye(self.size), problem.elastic.modes)
         uniform = np.eye(self.size) if self._changes is None else self._changes
-        self.localization = uniform + self.strains(np.array([u.ravel() for u in modes]))
+        self.elastic_modes = np.array([u.ravel() for u in modes])
+        self.localization = uniform + self.strains(self.elastic_modes)
 
     def strains(self, displacements: Floats) -> Floats:
         """[points, components, fields], from rows of nodal values."""
         strains = self._point_strains(displacements)
         return strains if self._changes is None else self._changes @ strains
+
+    def linear_measure(self, strain: Floats) -> Floats:
+        """Of rows of macro strain: that by which the cell's faces move. It is U - 1 if finite."""
+        return StrainMap(strain, BIOT).strain if self.is_finite else strain
+
+    def local_strains(self, snapshots: Snapshots) -> Floats:
+        """What the laws saw in its `rows`, as [points, components, rows]."""
+        macro = self.linear_measure(snapshots.strain[snapshots.rows])
+        if not self.is_finite:
+            return self.localization @ macro.T + self.strains(snapshots.fluctuations)
+        basis = definition_of(self.cell).basis
+        places = basis.mesh.points
+        fluctuations = (snapshots.fluctuations + macro @ self.elastic_modes).reshape(
+            -1, *places.shape
+        )
+        moves = (
+            places @ strain_tensor(row) + w for row, w in zip(macro, fluctuations, strict=True)
+        )
+        return np.stack([deformed_points(basis, move).strain for move in moves], axis=2)
 
     def energies(self, strains: Floats, among: Mask | slice = slice(None)) -> Floats:
         """The elastic products [fields, fields] of strain fields, over some of the points."""
@@ -141,6 +171,8 @@ class SnapshotCollector:
 
     def leaves_elastic_range(self, macro_strain: Floats) -> bool:
         """Whether this strain takes the unloaded cell out of its elastic range, if it has one."""
+        if self.is_finite:
+            return True
         local_strain = self.localization[self.inelastic] @ macro_strain
         for phase in np.unique(self.phase_of[self.inelastic]):
             law = self.laws[phase]
@@ -162,7 +194,9 @@ class SnapshotCollector:
             stress[row] = driver.stress
             if row in rows:
                 fluctuation = driver.points.state["guess/fluctuation"][0]
-                inelastic = fluctuation - strain[row] @ problem.elastic.modes
+                inelastic = (
+                    fluctuation - self.linear_measure(strain[row, None])[0] @ problem.elastic.modes
+                )
                 displacements.append(problem.system.nodal(np.zeros(self.size), inelastic).ravel())
                 local_stresses.append(self._local_stress())
                 sig_zz.append(self._local_sig_zz(driver.points.state))
@@ -181,6 +215,8 @@ class SnapshotCollector:
 
     def _local_stress(self) -> Floats:
         system = problem_of(self.cell).system
+        if isinstance(system, FiniteSystem):
+            return system.piola.ravel()
         stress = np.zeros((len(self.weights), self.size))
         for part, values in zip(system.parts, system.stresses, strict=True):
             stress[part.points] = values
@@ -214,5 +250,6 @@ class SnapshotCollector:
 
     def _compress_stresses(self, stresses: Floats) -> Floats:
         """Keep what the snapshots span, with the same total size for every history."""
-        gram = stresses * np.repeat(self.weights[self.inelastic], self.size) @ stresses.T
+        entries = stresses.shape[1] // max(1, len(self.inelastic))
+        gram = stresses * np.repeat(self.weights[self.inelastic], entries) @ stresses.T
         return pod(gram)[1] @ stresses / np.sqrt(gram.trace() or 1)

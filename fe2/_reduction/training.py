@@ -14,6 +14,8 @@ from fe2._materials.material import strain_size
 from fe2._reduction.basis import ReducedBasis, Reduction, elastic_reduction
 from fe2._reduction.cell import ReducedCell
 from fe2._reduction.costs import Costs
+from fe2._reduction.finite_basis import FiniteBasis
+from fe2._reduction.finite_cell import FiniteReducedCell
 from fe2._reduction.recovery import fit_recovery
 from fe2._reduction.snapshots import SnapshotCollector, Snapshots
 from fe2._runtime.arrays import Floats, Indices
@@ -82,7 +84,8 @@ class Trainer:
 
     def reduced_cell(self, reduction: Reduction) -> ReducedCell:
         """The material with these modes and points."""
-        return ReducedCell(reduction, self.collector.laws, self.cell)
+        kind = FiniteReducedCell if self.collector.is_finite else ReducedCell
+        return kind(reduction, self.collector.laws, self.cell)
 
     def add_hot_spots(self) -> None:
         """Give the present model its `recovery`."""
@@ -193,7 +196,8 @@ class Trainer:
         self.spent += self.costs.basis(len(self._snapshots))
         with together(self._comm):
             modes = self._size(level)[0]
-            return None if self._comm.rank else ReducedBasis(self.collector, self._snapshots, modes)
+            kind = FiniteBasis if self.collector.is_finite else ReducedBasis
+            return None if self._comm.rank else kind(self.collector, self._snapshots, modes)
 
     def _build(self, basis: ReducedBasis, level: int) -> ReducedCell:
         self.spent += self.costs.building(*self._size(level))

@@ -14,7 +14,8 @@ from fe2._drivers.timeline import Timeline
 from fe2._materials.material import Material
 from fe2._materials.orientation import unturned
 from fe2._reduction.basis import Reduction
-from fe2._reduction.cell import Recovery
+from fe2._reduction.cell import Recovery, ReducedCell
+from fe2._reduction.recovery import recovery_misfits
 from fe2._reduction.snapshots import Snapshots
 from fe2._reduction.training import Trainer
 from fe2._runs.layout import typical
@@ -22,7 +23,7 @@ from fe2._runs.structure_problem import StructureProblem
 from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Arrays, Floats, Indices
 from fe2._runtime.errors import InputError
-from fe2._runtime.mpi import Comm
+from fe2._runtime.mpi import Comm, on_root
 
 _STORED_COUNTS = ("level", "replays", "factorizations", "spent")
 # Up to so many members of a graded material are each checked, and reduced if their surrogate fails.
@@ -120,6 +121,15 @@ class AdaptiveMaterial:
         strain = np.stack([each.strain for each in snapshots], axis=1)  # as it was rounded
         true_stress = np.stack([each.stress for each in snapshots], axis=1)
         return replay_each(self.given, strain, timeline, self._tolerance, self._comm) - true_stress
+
+    def hot_spot_misfits(self) -> dict[str, tuple[float, float]]:
+        """The `recovery_misfits` at the points that have been checked."""
+        model, trainer = self.model, self.trainer
+        if not (trainer and isinstance(model, ReducedCell) and model.recovery):
+            return {}
+        return on_root(
+            self._comm, lambda: recovery_misfits(model, trainer.collector, self._snapshots)
+        )
 
     def improve(self, history: History, target: float, budget: float) -> bool:
         """Train on the checks' replays, and on more. False if no model reaches the `target`."""

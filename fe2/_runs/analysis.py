@@ -6,8 +6,10 @@ import numpy as np
 
 from fe2._accuracy.estimate import Curve
 from fe2._accuracy.inner_cells import cells_in
+from fe2._drivers.finite_structure import FiniteStructureDriver
 from fe2._drivers.probes import probe_matrix
 from fe2._drivers.structure import StructureDriver
+from fe2._fem.operators import point_gradients
 from fe2._files.checkpoint import Checkpoint
 from fe2._runs.recording import Recorder, StepLog
 from fe2._runs.structure_problem import StructureProblem
@@ -30,7 +32,10 @@ class Analysis:
         start = solve_clock()
         self.problem = problem
         probes = probe_matrix(problem.mesh, problem.probes)
-        self.driver = StructureDriver(problem)
+        is_finite = problem.kinematics == "finite"
+        self.driver = (FiniteStructureDriver if is_finite else StructureDriver)(problem)
+        self._collapse = "a limit point or a buckling load" if is_finite else "collapse"
+        self._farthest = np.zeros(self.driver.partition.local.mesh.points.shape)
         self._probes = probes[:, self.driver.partition.nodes.owned]
         self.watch = Watch(problem, self.driver)
         self.log = StepLog()
@@ -71,7 +76,8 @@ class Analysis:
                 self.failure = (
                     f"step {step} of {steps}, to load factor {factors[0]:g}"
                     f"{self.problem.timeline.caption(step)}: {error}. The load may "
-                    f"be past collapse; it carried a factor of {driver.committed.factor[0]:g}."
+                    f"be past {self._collapse}; it carried a factor of "
+                    f"{driver.committed.factor[0]:g}."
                 )
                 break
             finally:
@@ -91,9 +97,12 @@ class Analysis:
 
     def _log_step(self) -> None:
         loads, last = self.driver.loads, self.driver.committed
-        displacement = self.driver.displacement()[self.driver.partition.owned_nodes]
+        local = self.driver.displacement()
+        if np.vdot(local, local) > np.vdot(self._farthest, self._farthest):
+            self._farthest = local
+        displacement = local[self.driver.partition.owned_nodes]
         probed = summed(self.problem.comm, self._probes @ displacement)
-        self.log.rows.append(np.append(last.factor[0], loads.reactions(last.forces, last.factor)))
+        self.log.rows.append(np.append(last.factor[0], self.driver.reactions()))
         self.log.displacements.append(np.vstack([loads.mean_displacements(displacement), probed]))
         self.log.substeps.append(len(last.watched_strain))
 
@@ -104,6 +113,14 @@ class Analysis:
             "step_cuts": self.driver.cuts,
             "cell_factorizations": self.driver.cell_factorizations(),
         }
+
+    def largest_rotation(self) -> float:
+        """Collective. In radians as small strain has them, when the structure had moved most."""
+        basis = self.driver.partition.local
+        gradient = point_gradients(basis, self._farthest).reshape(-1, *[basis.mesh.dimension] * 2)
+        return self.problem.comm.allreduce(
+            np.abs(gradient - gradient.mT).max(initial=0) / 2, op=max
+        )
 
     def curve(self) -> Curve:
         return Curve(*np.reshape(self.driver.committed.answers, (-1, 3)).T)

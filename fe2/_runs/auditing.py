@@ -21,13 +21,19 @@ if TYPE_CHECKING:
     from fe2._reduction.cell import ReducedCell
 defer_imports(globals())
 
-_LARGE_STRAIN = 0.5  # high enough that only a mistake or a collapse brings the warning
+# From these, small strain is typically 10 % off in stress, and 1 % in a beam's length.
+_LARGE_STRAIN, _LARGE_ROTATION = 0.2, 0.15
+_UNLIKELY_STRAIN = 0.5  # a mistake or a collapse is then the likelier cause
 
 
-def warn_of_large_strain(largest: float, cause: str) -> None:
-    """`cause` is the likely one."""
+def warn_of_large_strain(largest: float, cause: str, rotation: float = 0.0) -> None:
+    """For a run at small strain. `cause` is the likely one of a very large strain."""
+    remedy = 'For large deformation, set kinematics = "finite"'
     if largest > _LARGE_STRAIN:
-        warn(f"strains reach {largest:.3g}, which is not small: {cause}")
+        hint = f": {cause}" if largest > _UNLIKELY_STRAIN else ""
+        warn(f"strains reach {largest:.3g}, which is not small{hint}. {remedy}")
+    elif rotation > _LARGE_ROTATION:
+        warn(f"rotations reach {rotation:.2g} radians, which is not small. {remedy}")
 
 
 def engine_entries(

@@ -18,6 +18,7 @@ from fe2._files.parameters import names_in, read_parameters, substituted, warn_o
 from fe2._files.schema import CaseKeys, SolverKeys, parse
 from fe2._files.swapping import swapped
 from fe2._materials.family import Family
+from fe2._materials.kinematics import KINEMATICS
 from fe2._materials.material import HYPOTHESES, Material
 from fe2._runs.point import PointResult, solve_point
 from fe2._runtime.arrays import Floats, finite_array
@@ -76,6 +77,7 @@ class PointCase(_Case):
     tolerance: float
     time: Floats | None = None
     temperature: Floats | None = None
+    kinematics: str = "small"
 
     def solve(self, **options: Any) -> PointResult:
         """Solve the case.
@@ -121,6 +123,8 @@ class PointCase(_Case):
         -------
         A summary, with the model's size in `reduced` and its error in `surrogate_error`.
         """
+        if self.kinematics == "finite":
+            raise InputError("at large strain, a cell is reduced on a structure, not on a path")
         # Where stresses are prescribed, only a solve tells the strains; a rough one will do.
         mixed = "stress" in self.control
         strain = self.solve(tolerance=1e-4).strain if mixed else from_zero(np.asarray(self.path))
@@ -159,6 +163,7 @@ class StructureCase(_Case):
     petsc_options: Mapping[str, object] | None = None
     time: Floats | None = None
     temperature: Floats | None = None
+    kinematics: str = "small"
 
     def solve(self, **options: Any) -> StructureResult:
         """Solve the case.
@@ -214,6 +219,7 @@ class StructureCase(_Case):
             progress,
             self.time,
             self.temperature,
+            self.kinematics,
         )
         task = replace(
             task,
@@ -260,7 +266,9 @@ def load_case(
     """
     with (
         guarding_inputs() as inputs,
-        open_case(path, comm or world(), backend, linear_solver, parameters) as (keys, builder),
+        open_case(
+            path, comm or world(), backend, linear_solver, parameters, takes_finite_strain=True
+        ) as (keys, builder),
     ):
         build = _structure_case if keys.path is None else _point_case
         case = build(keys, builder, surrogate)
@@ -292,7 +300,10 @@ def load_family(
     -------
     A `Family`, whose members are in their own axes: `angle` and `axes` are left out.
     """
-    with open_case(path, comm or world(), parameters=parameters) as (keys, builder):
+    with open_case(path, comm or world(), parameters=parameters, takes_finite_strain=True) as (
+        keys,
+        builder,
+    ):
         table, key = region_table(keys, region)
         names = _ranged(table, builder, parameters or {})
         return _family(keys, builder, without_orientation(table), key, names)
@@ -316,7 +327,10 @@ def family_to_learn(
     -------
     The `Family`, or None if that material has no range to learn.
     """
-    with open_case(path, MPI.COMM_SELF, parameters=parameters) as (keys, builder):
+    with open_case(path, MPI.COMM_SELF, parameters=parameters, takes_finite_strain=True) as (
+        keys,
+        builder,
+    ):
         if region is None and keys.material is None and keys.materials:
             cells = {k: v for k, v in keys.materials.items() if v.get("type") == "cell"}
             candidates = cells or keys.materials
@@ -342,6 +356,7 @@ def open_case(
     backend: str = "auto",
     linear_solver: str = "auto",
     parameters: Mapping[str, Any] | None = None,
+    takes_finite_strain: bool = False,
 ) -> Iterator[tuple[CaseKeys, Builder]]:
     """A case's keys, and a builder for its tables. The block's input errors name the file."""
     wanted = Preferences(backend, linear_solver)  # an error in these is not the file's
@@ -350,6 +365,9 @@ def open_case(
         keys = parse(CaseKeys, on_root(comm, lambda: schema.read_toml(file)), "")
         if keys.hypothesis is not None:
             require_choice("hypothesis", keys.hypothesis, HYPOTHESES)
+        require_choice("kinematics", keys.kinematics, KINEMATICS)
+        if not takes_finite_strain:
+            _require_small_strain(keys.kinematics)
         solver = solver_keys(keys)
         with blaming("solver"):
             require_tolerance(solver.tolerance)
@@ -364,7 +382,17 @@ def open_case(
         declared = read_parameters(keys, parameters or {})
         warn_outside_ranges(declared)
         axes_names = axes_names_in(keys.material) | axes_names_in(keys.materials)
-        yield keys, Builder(file.parent, keys.hypothesis, comm, wanted, declared, axes_names)
+        yield (
+            keys,
+            Builder(
+                file.parent, keys.hypothesis, comm, wanted, declared, axes_names, keys.kinematics
+            ),
+        )
+
+
+def _require_small_strain(kinematics: str) -> None:
+    if kinematics == "finite":
+        raise InputError('this command is for small strain, and not for kinematics = "finite"')
 
 
 def solver_keys(keys: CaseKeys) -> SolverKeys:
@@ -443,6 +471,7 @@ def _point_case(keys: CaseKeys, builder: Builder, surrogate: Any) -> PointCase:
         path=rows,
         control=path_keys.control or ["strain"] * rows.shape[1],
         tolerance=solver.tolerance,
+        kinematics=keys.kinematics,
         **timeline.columns,
     )
 
@@ -476,6 +505,7 @@ def _structure_case(keys: CaseKeys, builder: Builder, surrogate: Any) -> Structu
         thickness=require_positive("thickness", keys.thickness),
         tolerance=solver.tolerance,
         scheme=solver.scheme,
+        kinematics=keys.kinematics,
         zoom=[output.zoom] if isinstance(output.zoom, str) else output.zoom,
         body_force=keys.body_force,
         probes=output.probes,

@@ -7,6 +7,7 @@ from fe2._cell.cell import Cell, definition_of, problem_of
 from fe2._fem.fields import Fields
 from fe2._files.frames import FieldSeries
 from fe2._materials.material import State
+from fe2._meshing.packings import is_slice
 from fe2._meshing.voxel_basis import VoxelBasis
 from fe2._runtime.lazy import defer_imports
 
@@ -45,4 +46,5 @@ class CellOutput:
         if isinstance(self._basis, VoxelBasis):
             save_slices(path, self._basis.grid, fields, title)
         else:
-            save_fields(path, surface_fields(self._cell.mesh, fields, cut=True), title)
+            mesh = self._cell.mesh  # a slice shows its inside on its face
+            save_fields(path, surface_fields(mesh, fields, cut=not is_slice(mesh)), title)

@@ -47,7 +47,7 @@ class HotSpots:
         self._followed = []
         for model, regions in regions_of.items() if len(regions_of) <= _MOST_MODELS else ():
             inside = np.isin(driver.region_of, regions)
-            cells = RecoveredCells(model, np.count_nonzero(inside))
+            cells = RecoveredCells(model, int(inside.sum()))
             self._followed.append(_Followed(model, regions, inside, cells))
 
     def _at_own_points(self, by_region: dict[int, Floats]) -> Floats:

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fe2._drivers.finite_point import FinitePointDriver, from_rest, gradient_size, unit_gradient
 from fe2._drivers.loading import from_zero
 from fe2._drivers.point import PointDriver, stress_controlled
 from fe2._drivers.timeline import Timeline
 from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance
 from fe2._files import results
 from fe2._files.folder import OutputFolder
+from fe2._materials.kinematics import require_kinematics, strain_names, stress_names
 from fe2._materials.laminate import core_of
 from fe2._materials.material import Material, State, laws_in, strain_size
 from fe2._materials.orientation import unturned
-from fe2._materials.voigt import STRAIN_NAMES, STRESS_NAMES
 from fe2._runs.auditing import (
     audit_entries,
     engine_entries,
@@ -53,7 +54,8 @@ class PointResult:
     Attributes
     ----------
     strain, stress : [steps + 1, components]
-        From the unloaded step 0. Shear strains are engineering ones.
+        From the unloaded step 0. Shear strains are engineering ones. At finite strain, these are
+        F and P.
     tangent : [components, components]
         d stress_i / d strain_j in the last step.
     state
@@ -77,6 +79,7 @@ def solve_point(
     time: ArrayLike | None = None,
     temperature: ArrayLike | None = None,
     control: Sequence[str] | None = None,
+    kinematics: str = "small",
     tolerance: float = DEFAULT_TOLERANCE,
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -98,6 +101,9 @@ def solve_point(
         first one is free of stress.
     control
         "strain" or "stress" for each component, to say which `path` gives. The default is strain.
+    kinematics
+        "small" or "finite". With the second, "strain" is the deformation gradient F and "stress"
+        the first Piola-Kirchhoff stress P, each row after row in 4 or 9 components.
     tolerance
         The relative residual at which Newton's method stops.
     output
@@ -122,8 +128,11 @@ def solve_point(
     ConvergenceError
         If a step fails even when it is cut. Its `result` has the finished steps.
     """
-    size = strain_size(material)
-    rows = from_zero(finite_array("path", path, size))
+    require_kinematics([material], kinematics)
+    is_finite = kinematics == "finite"
+    size = gradient_size(material) if is_finite else strain_size(material)
+    rows = finite_array("path", path, size)
+    rows = from_zero(from_rest(rows, stress_controlled(control, size)) if is_finite else rows)
     timeline = Timeline.of(time, temperature, len(rows))
     if any(isinstance(law, Approximation) for law in laws_in(material)):  # else it is not loaded
         refuse_timeless_models([material], timeline.temperature_changes)
@@ -133,14 +142,14 @@ def solve_point(
     show_long_solves(progress and comm.rank == 0)
     mesh_check = check_mesh and MeshCheck({"all": material}, None, progress, comm, is_shared=True)
     start = solve_clock()
-    driver = PointDriver(material, control, tolerance)
+    driver = (FinitePointDriver if is_finite else PointDriver)(material, control, tolerance)
     seconds = solve_clock() - start
     recorder = (
         None
         if output is None
         else _Recorder(Path(output), driver, timeline, len(rows) - 1, overwrite, comm)
     )
-    strain, stress = [driver.strain], [driver.stress]
+    strain, stress = [_shown_strain(driver)], [driver.stress]
     failure = None
     with progress_bar("steps", len(rows) - 1, progress and comm.rank == 0) as report:
         for step, row in enumerate(rows[1:], 1):
@@ -151,10 +160,11 @@ def solve_point(
                 failure = f"step {step} of {len(rows) - 1}: {error}"
                 if "stress" in (control or ()):
                     failure += ". The stress may be more than the material can carry"
+                    failure += ", at a limit point" if is_finite else ""
                 break
             finally:
                 seconds += solve_clock() - start
-            strain.append(driver.strain)
+            strain.append(_shown_strain(driver))
             stress.append(driver.stress)
             if recorder:
                 recorder.record(step)
@@ -162,7 +172,7 @@ def solve_point(
 
     inner, turn = unturned(material)
     core = core_of(material)
-    tangent = np.full((size, size), np.nan) if failure else np.array(driver.points.tangent()[0])
+    tangent = np.full((size, size), np.nan) if failure else np.array(driver.tangent())
     summary = {
         "converged": failure is None,
         "steps": len(strain) - 1,
@@ -178,13 +188,16 @@ def solve_point(
         "tangent": None if failure else tangent.tolist(),
     }
     result = PointResult(np.array(strain), np.array(stress), tangent, driver.points.state, summary)
-    if not failure:
+    if not failure and not is_finite:
         warn_of_large_strain(
             float(np.abs(result.strain).max()), "a path in percent needs the unit [%] in its header"
         )
+    seen = result.strain, result.stress
+    if isinstance(driver, FinitePointDriver):
+        seen = tuple(np.swapaxes(driver.history, 0, 1))
     if isinstance(inner, Approximation):
-        inner_strain = (result.strain @ turn.T)[:, None]
-        inner_stress = (result.stress @ np.linalg.inv(turn))[:, None]
+        inner_strain = (seen[0] @ turn.T)[:, None]
+        inner_stress = (seen[1] @ np.linalg.inv(turn))[:, None]
         history = History(
             inner_strain,
             inner_stress,
@@ -195,7 +208,9 @@ def solve_point(
         summary |= audit_entries([(inner, history)], check and not failure, progress, comm)
     if mesh_check and not failure:
         is_free = np.isin(range(size), stress_controlled(control, size)) & ~rows.any(axis=0)
-        summary |= mesh_check.of_point(result.strain, result.stress, timeline, is_free)
+        if is_finite:  # the components of P are not those of the material's stress
+            is_free = np.zeros(strain_size(material), bool)
+        summary |= mesh_check.of_point(*seen, timeline, is_free)
     if isinstance(core_of(material), (Cell, Approximation)):
         summary |= budget_entries([material], summary)
     if recorder:
@@ -204,6 +219,11 @@ def solve_point(
         kept = f". The {len(strain) - 1} finished steps are in {output}" if recorder else ""
         raise ConvergenceError(failure + kept, result)
     return result
+
+
+def _shown_strain(driver: PointDriver) -> Floats:
+    is_finite = isinstance(driver, FinitePointDriver)
+    return driver.strain + unit_gradient(len(driver.strain)) if is_finite else driver.strain
 
 
 class _Recorder:
@@ -235,8 +255,8 @@ class _Recorder:
             self._table = results.GrowingTable(
                 folder / "response.csv",
                 [
-                    *STRAIN_NAMES[len(driver.strain)],
-                    *STRESS_NAMES[len(driver.stress)],
+                    *strain_names(len(driver.strain)),
+                    *stress_names(len(driver.strain)),
                     *timeline.columns,
                 ],
                 [],
@@ -247,7 +267,9 @@ class _Recorder:
         self.record(0)
 
     def record(self, step: int) -> None:
-        row = np.concatenate([self._driver.strain, self._driver.stress, self._timeline.at(step)])
+        row = np.concatenate(
+            [_shown_strain(self._driver), self._driver.stress, self._timeline.at(step)]
+        )
         on_root(self._comm, lambda: self._table.append(step, row))
         if self._cell and (series := self._cell.series).wants(step):
             fields = self._cell.fields(self._driver.points.state)
@@ -262,7 +284,7 @@ class _Recorder:
             write_report(self._folder / "summary.json", result.summary)
             # In free expansion, the stress is only the solver's tolerance, which is not drawn.
             modulus = np.abs(self._driver.points.material.elastic_stiffness).max()
-            noise = 1e-7 * modulus * np.abs(result.strain).max()
+            noise = 1e-7 * modulus * np.abs(result.strain - result.strain[0]).max()
             figures.save_response(
                 self._folder / "response.png",
                 result.strain,

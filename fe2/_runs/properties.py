@@ -29,6 +29,7 @@ from fe2._drivers.yielding import OFFSET, StressPath, load_proportionally
 from fe2._fem.newton import require_tolerance
 from fe2._materials.conductivity import under_hypothesis
 from fe2._materials.elastic import Anisotropic
+from fe2._materials.kinematics import require_small_strain
 from fe2._materials.laminate import Laminate, core_of
 from fe2._materials.local_axes import LocallyTurned, in_law_axes
 from fe2._materials.material import (
@@ -111,6 +112,7 @@ def find_properties(
     dict
         What `properties.json` holds.
     """
+    require_small_strain([material], "find_properties")
     comm = comm or world()
     material = in_law_axes(material)  # a structure's mesh may turn it
     require_tolerance(tolerance)

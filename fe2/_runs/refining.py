@@ -12,6 +12,7 @@ from fe2._accuracy.audit import cautions_on
 from fe2._accuracy.estimate import Curve, Estimate, Plan, estimate, tolerable_misfit, tolerance_for
 from fe2._accuracy.flow import flows_freely, guided_plan, unguided_plan
 from fe2._accuracy.history import History, coarse_rows, free_expansion_stress, joined
+from fe2._cell.cell import Cell
 from fe2._files.checkpoint import Checkpoint
 from fe2._materials.material import Material, laws_in
 from fe2._materials.orientation import turned_like, unturned
@@ -38,6 +39,7 @@ _BUDGET = 0.35
 _LEAST_REPLAYS = 13  # of whole histories, that a run needs
 # A reading's error over its difference between two reduced cells, which share their training.
 _READING_MARGIN = 2.0
+_HOT_SPOT_ALLOWANCE = 5.0  # times the accuracy
 _MOST_READING_ROUNDS = 4  # after these, a run that meets all else only warns of its readings
 _TOO_COSTLY = "reduction would cost more than it saves"
 
@@ -60,7 +62,11 @@ def _allows_coarse_steps(material: Material) -> bool:
 def _is_firm(material: AdaptiveMaterial, history: History) -> bool:
     """Whether it neither softens nor flows freely."""
     true = material.true
-    return true.traits.stable and not flows_freely(history, true.elastic_stiffness)
+    # A cell at large strain is not declared stable as it may buckle, but a replay would show that.
+    is_stable = true.traits.stable or (
+        isinstance(true, Cell) and all(law.traits.stable for law in true.phases.values())
+    )
+    return is_stable and not flows_freely(history, true.elastic_stiffness)
 
 
 @dataclass
@@ -366,6 +372,16 @@ class Refinement:
         """A cell that is to be stored serves other runs, whose readings are others."""
         return not self._always_reduce and self._progress.rounds < _MOST_READING_ROUNDS
 
+    def _hot_spot_errors(self, solved: Analysis) -> dict[str, float]:
+        """As shares of each field's peak, if the run shows them."""
+        errors: dict[str, float] = {}
+        hottest = solved.hot_spots.hottest_points() if solved.hot_spots else {}
+        for material in self._approximated if hottest else ():
+            for name, (misfit, peak) in material.hot_spot_misfits().items():
+                if name in hottest:
+                    errors[name] = max(errors.get(name, 0), misfit / max(peak, hottest[name][1]))
+        return errors
+
     def _doubts(self) -> list[str]:
         """Of the readings that this run cannot vouch for."""
         if self._unvouched:
@@ -444,6 +460,13 @@ class Refinement:
         self._problem.say(verdict)
         cautions = [text for pair in solved.watch.histories() for text in cautions_on(*pair)]
         cautions += self._doubts() if stages else []
+        hot_spot_errors = self._hot_spot_errors(solved)
+        cautions += [
+            f"the accuracy does not hold for {name}: at the points that were checked, it is off by "
+            f"up to {error:.0%} of its peak. A zoom has the true value"
+            for name, error in hot_spot_errors.items()
+            if error > _HOT_SPOT_ALLOWANCE * self._accuracy
+        ]
         for text in cautions:
             warn(text)
         models = [trainer.model for trainer in self.trainers] if "reduced" in stages else []
@@ -461,7 +484,7 @@ class Refinement:
             },
             "surrogate_error": error.bound,
             "surrogate_material_error": error.material,
-            **({"reading_errors": self._readings} if stages and self._readings else {}),
+            "reading_errors": (self._readings if stages else {}) | hot_spot_errors,
             "surrogate_check": [verdict],
             "surrogate_warnings": cautions,
             "check_seconds": progress.check_seconds,

@@ -72,6 +72,7 @@ def solve_structure(
     temperature: ArrayLike | None = None,
     body_force: ArrayLike | None = None,
     thickness: float = 1.0,
+    kinematics: str = "small",
     tolerance: float = DEFAULT_TOLERANCE,
     scheme: str = "monolithic",
     accuracy: float | None = None,
@@ -89,7 +90,7 @@ def solve_structure(
     progress: bool = False,
     comm: Comm | None = None,
 ) -> StructureResult:
-    """Solve the quasi-static equilibrium of a structure at small strain, step by step.
+    """Solve the quasi-static equilibrium of a structure, step by step.
 
     Parameters
     ----------
@@ -109,6 +110,9 @@ def solve_structure(
         A force per volume, which is multiplied by the load factor.
     thickness
         Of a plane structure.
+    kinematics
+        "small" or "finite". With the second, fields have the Cauchy stress and the logarithmic
+        strain, and a pressure follows its face.
     tolerance
         The residual at which Newton's method stops, relative to the largest internal forces.
     scheme
@@ -178,6 +182,7 @@ def solve_structure(
         time=time,
         temperature=temperature,
         scheme=scheme,
+        kinematics=kinematics,
         preferences=Preferences(backend, linear_solver, petsc_options or {}),
         probes=probes or {},
         **zoom_options(zoom, mesh.dimension),
@@ -235,8 +240,10 @@ def _conclude(
         "zoom_points": solved.watch.zoomed_positions(),
         **entries,
     }
-    if not solved.failure:
-        warn_of_large_strain(driver.largest_strain(), "the load may be past collapse")
+    if not solved.failure and problem.kinematics == "small":
+        warn_of_large_strain(
+            driver.largest_strain(), "the load may be past collapse", solved.largest_rotation()
+        )
     fields = structure_fields(driver)
     if solved.recorder:
         solved.recorder.finish(fields, summary)

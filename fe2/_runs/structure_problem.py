@@ -22,6 +22,7 @@ from fe2._fem.newton import require_tolerance
 from fe2._fem.regions import check_materials
 from fe2._files.checkpoint import USERS_LAWS, Checkpoint
 from fe2._materials.calling import is_built_in
+from fe2._materials.kinematics import require_kinematics
 from fe2._materials.laminate import core_of
 from fe2._materials.material import Material, laws_in
 from fe2._meshing.basis import Basis
@@ -68,6 +69,7 @@ class StructureProblem(Structure):
         progress: bool = False,
         time: ArrayLike | None = None,
         temperature: ArrayLike | None = None,
+        kinematics: str = "small",
         **options: Any,
     ) -> Self:
         """From the arguments of `solve_structure`, checked. `options` are further fields."""
@@ -79,7 +81,14 @@ class StructureProblem(Structure):
         )
         comm = comm or world()
         materials, region_of, groups, names = lay_out(mesh, material, comm)
-        check_materials(mesh, materials)
+        hypothesis = check_materials(mesh, materials)
+        require_kinematics(materials, kinematics)
+        has_pressure = any(boundary.pressure is not None for boundary in boundaries)
+        if has_pressure and (kinematics, hypothesis) == ("finite", "plane_stress"):
+            raise InputError(
+                "a pressure cannot follow a thinning edge, in plane stress with kinematics = "
+                '"finite". Use a traction, plane strain, or a solid'
+            )
         timeline = Timeline.of(time, temperature, len(histories))
         refuse_timeless_models(
             [materials[typical(group)] for group in groups if group], timeline.temperature_changes
@@ -99,6 +108,7 @@ class StructureProblem(Structure):
             tolerance=tolerance,
             comm=comm,
             progress=progress,
+            kinematics=kinematics,
             **options,
         )
 
@@ -159,6 +169,10 @@ class StructureProblem(Structure):
             "scheme": self.scheme,
             "accuracy": accuracy,
         }
+        if self.kinematics == "finite":  # only then, so that earlier checkpoints still fit
+            case["kinematics"] = [
+                [int(p.history), p.boundary, p.value] for p in conditions.pressures
+            ]
         if len(self.groups) < len(self.materials):  # thousands of members would swell each index
             case["materials"] = _digest(np.frombuffer(json.dumps(case["materials"]).encode(), "B"))
         case |= {name: _digest(values) for name, values in self.timeline.columns.items()}

@@ -16,6 +16,7 @@ _MARKS = {
         rb"(?s)\A(step,eps_xx,eps_yy,[a-z_,]*,sig_[xy][yz]|step,factor,.{1,99999}?_[fu][yz]\"?)"
         rb"(\n(0(,0)+\n[-+.,0-9e\n]*)?"
         rb"|(,time|,temperature){1,2}\n(0(,0)+,[-+.,0-9e\n]*)?)\Z"
+        rb"|\Astep,F_xx,F_xy,[A-Za-z_,]*,P_[yz][yz](,time|,temperature)*(\n(0,1,0,[-+.,0-9e\n]*)?)\Z"
         rb"|\A(path,step,eps_xx,[a-z_,]*|sig_xx,sig_yy,[a-z_,]*,direction)\n[-+.,0-9a-z\n]*\Z",
     ),
     ".json": (rb'\A\{\n  "', rb'\n +"fe2": "|\n  "(p95|base)": '),

@@ -8,7 +8,7 @@ from functools import cache
 from fe2._runtime.launcher import cores_per_rank
 
 # On a smaller grid, waking a thread takes as long as its task.
-_LEAST_THREADED_VOXELS = 30_000
+_LEAST_THREADED_VOXELS = 200_000
 
 
 def thread_count(voxels: int) -> int:

@@ -22,6 +22,7 @@ from fe2.plugins import (
     require_count,
     require_new,
     require_positive,
+    solve_strains,
     together,
 )
 from surrogate._data.dataset import Dataset, load_dataset
@@ -75,7 +76,10 @@ class Recipe:
                 if self.paths == "structural"
                 else paper_path(rng, self.paths, len(material.elastic_stiffness))
             )[:: self.stride]
-            result = fe2.solve_point(material, strain, tolerance=self.tolerance)
+            if "kinematics" in material.describe():  # a point's path would be F
+                stress = solve_strains(material, strain, self.tolerance)
+            else:
+                stress = fe2.solve_point(material, strain, tolerance=self.tolerance).stress
         except (fe2.ConvergenceError, fe2.InputError) as error:
             return {"index": index, "failure": str(error)}
         sample = {
@@ -83,7 +87,7 @@ class Recipe:
             "descriptors": descriptors.tolist(),
             "elastic_stiffness": material.elastic_stiffness.tolist(),
             "strain": strain.tolist(),
-            "stress": result.stress.tolist(),
+            "stress": stress.tolist(),
         }
         if isinstance(self.source, fe2.Family):
             sample["member"] = {"description": material.describe(), "traits": vars(material.traits)}

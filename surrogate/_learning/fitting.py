@@ -110,6 +110,9 @@ def fit(
     with together(comm):
         subject, source = subject_of(source, region, parameters)
         example = subject(**subject.middle) if isinstance(subject, fe2.Family) else subject
+        is_finite_case = getattr(source, "kinematics", "small") == "finite"
+        if is_finite_case and not isinstance(example, fe2.Cell):
+            raise fe2.InputError("at large strain, only a cell can be learned")
         network = _choose_network(network, example, example is not subject, minutes is not None)
     if cause := _why_unrepresentable(example, network):
         warnings.warn(

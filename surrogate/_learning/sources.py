@@ -98,6 +98,12 @@ def _linearized(material: Any) -> Any:
     return _Linearized(material)
 
 
+def _logarithmic(gradients: Floats) -> Floats:
+    """The principal strains of rows of F, with the size that they have as engineering shear."""
+    side = 2 if gradients.shape[1] == 4 else 3
+    return 2**0.5 * np.log(np.linalg.svd(gradients.reshape(-1, side, side), compute_uv=False))
+
+
 def expected_strain(
     source: Source, subject: "fe2.Material | fe2.Family", parameters: Mapping[str, Any] | None
 ) -> float:
@@ -111,8 +117,10 @@ def expected_strain(
             source = fe2.load_case(source, parameters=values, comm=MPI.COMM_SELF)
         except fe2.InputError as error:
             raise fe2.InputError(f"{error}\nOr give --max-strain: only that needs it") from None
+    is_finite = getattr(source, "kinematics", "small") == "finite"
     if isinstance(source, fe2.PointCase):
-        strain = 1.5 * source.solve(tolerance=1e-4).strain
+        strain = source.solve(tolerance=1e-4).strain
+        strain = 1.5 * (_logarithmic(strain) if is_finite else strain)
     elif isinstance(source, fe2.StructureCase):
         result = source.solve(
             material=_linearized(source.material),
@@ -123,12 +131,13 @@ def expected_strain(
                 else replace(boundary, factors=[np.abs(boundary.factors).max()])
                 for boundary in source.boundaries
             ],
+            kinematics="small",
             zoom=(),
             accuracy=None,
             comm=MPI.COMM_SELF,
         )
         # Yielding concentrates strain beyond what an elastic structure shows.
-        strain = 3.0 * result.fields.strain
+        strain = (1.5 if is_finite else 3.0) * result.fields.strain
     else:
         raise fe2.InputError(
             "give max_strain: a material alone does not say how far it is strained"

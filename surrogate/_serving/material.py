@@ -60,8 +60,9 @@ class SteppedMaterial(Approximation):
         strain_range: Floats | None = None,
         range_warnings: Sequence[str] = (),
         stress_unit: float = 1.0,
+        kinematics: str = "small",
     ) -> None:
-        super().__init__(reference, hypothesis, strain_range)
+        super().__init__(reference, hypothesis, strain_range, kinematics)
         self.traits = Traits(symmetric=stepper.symmetric)
         self._stepper = stepper
         self._identity = identity

@@ -147,6 +147,7 @@ class Model:
             strain_range=np.array(self.about["range"]["strain"]),
             range_warnings=matched.warnings,
             stress_unit=matched.stress_unit,
+            kinematics=self.about["material"].get("kinematics", "small"),
         )
 
 

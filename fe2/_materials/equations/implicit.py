@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fe2._materials.equations.law import EquationLaw
 from fe2._materials.equations.program import Regime, unknowns
 from fe2._materials.equations.tracing import Vector, at_guess
-from fe2._materials.material import initial_tangent
+from fe2._materials.material import State, initial_tangent
 from fe2._materials.step import Step
 from fe2._materials.voigt import IN_PLANE, OUT_OF_PLANE
 from fe2._runtime.arrays import Floats
@@ -77,6 +77,9 @@ class ImplicitLaw(EquationLaw):
                 f"{error}, with no strain and in a step of no duration. Multiply a rate by "
                 "`step.duration`, and do not divide by it"
             ) from None
+
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        return state[_OUT_OF_PLANE_STRAIN][:, 0]
 
     def _variables(self) -> dict[str, Floats]:
         further: dict[str, Any] = {

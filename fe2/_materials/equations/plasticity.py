@@ -145,6 +145,9 @@ class Plasticity(EquationLaw):
             )
         return fields
 
+    def thickness_strain(self, stress: Floats, state: State, rise: float) -> Floats:
+        return state["plastic_strain"][:, 2] - self.nu / self.E * stress[:, :2].sum(axis=1)
+
 
 def _at_temperature(
     function: Callable[..., Scalar], step: Step

@@ -74,6 +74,11 @@ class Umat(Law):
         If it cannot be compiled or loaded, and whenever it stops or crashes.
     """
 
+    _caution_at_finite_strain: str | None = (
+        "a UMAT is called as a small-strain law of the logarithmic strain, with 1 + that strain "
+        "in DFGRD1. If it finds a finite strain from DFGRD1 itself, its stress is wrong"
+    )
+
     def __init__(
         self,
         file: PathLike,
@@ -111,6 +116,8 @@ class Umat(Law):
         code = [line.rstrip() for line in source.text.splitlines() if not line.startswith("# ")]
         self._checksum = hashlib.sha256("\n".join(filter(None, code)).encode()).hexdigest()
         self._used_arguments = used_arguments(source)
+        if "DFGRD1" not in self._used_arguments:
+            self._caution_at_finite_strain = None
         for argument in sorted(self._used_arguments & _FIXED_ARGUMENTS.keys()):
             warn(
                 f"{file.name} uses {argument}, which is {_FIXED_ARGUMENTS[argument]} at all points"

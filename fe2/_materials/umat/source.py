@@ -25,6 +25,7 @@ _ARGUMENTS = {
     "PREDEF": 16,
     "COORDS": 25,
     "CELENT": 28,
+    "DFGRD1": 30,
     "NOEL": 31,
 }
 
