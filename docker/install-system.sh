@@ -3,7 +3,7 @@
 set -eu
 export DEBIAN_FRONTEND=noninteractive
 apt-get update -qq
-apt-get install -y -qq --no-install-recommends ca-certificates python3-venv python3-dev gcc libc6-dev \
+apt-get install -y -qq --no-install-recommends ca-certificates python3-venv python3-dev gcc gfortran libc6-dev \
     libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1
 rm -rf /var/lib/apt/lists/*
 useradd --create-home --uid 1000 fe2

@@ -63,6 +63,10 @@ def test_readme(clone):
     assert finest[2] == pytest.approx(
         read_csv(CASES / "peric.expected.csv")["sig_xx"][-1], rel=3e-3
     )
+
+
+def test_the_manuals_first_page(clone):
+    run_blocks("docs/index.md", clone)
     names = "reduced", "lstm"
     reduced, network = (read_csv(f"results/{name}/reactions.csv")["top_fy"] for name in names)
     estimates = [summary(clone / "results" / name)["surrogate_error"] for name in names]

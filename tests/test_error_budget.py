@@ -265,3 +265,17 @@ def test_what_cannot_be_checked_is_refused_before_any_work(refused, tmp_path):
     nested = square_cell(phases=metal() | {"inclusion": square_cell()})
     with pytest.raises(fe2.InputError, match="within a cell"):
         fe2.solve_point(nested, PULL, check_mesh=True)
+
+
+@pytest.mark.filterwarnings("ignore::fe2.AccuracyWarning")
+def test_built_in_voxels_and_laminates_are_made_anew():
+    solid, stiff = (fe2.Elastic(E=E, nu=0.3, hypothesis="3d") for E in (1, 10))
+    fibres = fe2.short_fibre_mesh(fraction=0.1, aspect=2, count=8, voxels=8)
+    cell = fe2.Cell(fibres, {"matrix": solid, "fibre": stiff})
+    report = fe2.find_properties(cell, samples=2, check_mesh=True)
+    assert 0 < report["samples"]["deviation"]["E_x"] < 0.2 and 0.001 < report["mesh_error"] < 0.2
+    lattice = fe2.Cell(fe2.lattice_mesh("primitive", fraction=0.4, voxels=10), {"solid": solid})
+    ply = fe2.Cell(fe2.void_mesh(size=0.3), {"matrix": fe2.Elastic(E=1, nu=0.3)})
+    for material, strain in ((lattice, np.eye(6)[:1]), (fe2.Laminate(ply, [30, 30]), [[1, 0, 0]])):
+        result = fe2.solve_point(material, 1e-3 * np.array(strain), check_mesh=True)
+        assert 0 < result.summary["mesh_error"] < 0.5

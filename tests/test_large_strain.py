@@ -366,3 +366,9 @@ def test_rubber_is_refused_at_small_strain():
         fe2.find_properties(rubber())
     with pytest.raises(fe2.InputError, match="row 1 is no deformation gradient"):
         fe2.solve_point(rubber(), np.zeros((2, 9)), **FINITE)
+
+
+def test_a_stress_that_ramps_down_from_the_unit_tensor_is_refused():
+    path = fe2.linear_path([[1, 0, 0, 1], [2, 0, 0, 0]], 10)
+    with pytest.raises(fe2.InputError, match="entry 4 is a stress"):
+        fe2.solve_point(rubber("plane_stress"), path, control=["strain"] * 3 + ["stress"], **FINITE)

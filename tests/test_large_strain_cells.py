@@ -179,12 +179,12 @@ def test_a_umat_reads_the_deformation_gradient(hypothesis, tmp_path):
 
 
 def test_cooks_membrane():
-    result = fe2.load_case(ROOT / "demos/cases/cook.toml").solve()
+    result = fe2.load_case(ROOT / "fe2/_gallery/cook.toml").solve()
     assert result.probes["corner"][-1, 1] == pytest.approx(7.0, rel=0.015)
 
 
 def test_simos_bar_peaks_at_consideres_load():
-    case = fe2.load_case(ROOT / "demos/cases/necking.toml")
+    case = fe2.load_case(ROOT / "fe2/_gallery/necking.toml")
     force = 4 * case.solve(factors=case.factors[:18:2]).reactions["grip"][:, 2]
     p = np.linspace(0, 0.3, 301)
     strength = 0.45 + 0.265 * (1 - np.exp(-16.93 * p)) + 0.12924 * p

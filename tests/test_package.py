@@ -28,6 +28,7 @@ LAYERS = [
     "_pictures",
     "_files",
     "_runs",
+    "_gallery",
     "_cli",
 ]
 
@@ -140,6 +141,8 @@ def test_the_wheel_is_whole_and_runs_elsewhere(tmp_path):
     }
     arguments = "-m", "fe2", "point", CASES / "j2.toml", "--surrogate", "paper-j2"
     assert "stress error" in run_python(*arguments, cwd=site).stderr
+    assert run_python("-m", "fe2", "example", "creep", cwd=site).returncode == 0
+    assert run_python("-m", "fe2", "run", "creep.toml", cwd=site).returncode == 0
 
 
 def test_freshly_compiled_and_cached_kernels_give_the_same_bits(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from fe2._materials.local_axes import LocallyTurned
 from fe2._materials.material import Material
 from fe2._materials.orientation import TurnedByMesh
 from fe2._meshing.basis import Basis
-from fe2._meshing.cells import BYTES_PER_UNKNOWN, machine_memory
+from fe2._meshing.cells import BYTES_PER_UNKNOWN
 from fe2._meshing.mesh import Mesh, connectivity_of, extras_of, with_automatic_formulation
 from fe2._meshing.packings import is_slice
 from fe2._meshing.recipes import recipe_of, remade
@@ -18,6 +18,7 @@ from fe2._meshing.subdividing import subdivided
 from fe2._meshing.voxels import grid_of
 from fe2._runtime.arrays import Floats, Indices
 from fe2._runtime.errors import AccuracyWarning, InputError
+from fe2._runtime.limits import require_memory
 
 # The error is taken to fall as this power of the size. In plastic flow, powers from 0.7 to 2 were
 # measured; with 1.25, none of them is misjudged by more than a factor of 1.5.
@@ -71,7 +72,7 @@ def has_linear_simplices(mesh: Mesh) -> bool:
 
 def refined(cell: Cell, is_shared: bool) -> Refined:
     """The cells are not yet solved. They keep the ranks of `cell` if it `is_shared`."""
-    _require_refinable(cell)
+    _require_refinable(cell, definition_of(cell).ranks if is_shared else 1)
     mesh = with_automatic_formulation(cell.mesh)
     comm = arguments_of(cell)["comm"] if is_shared else None
 
@@ -100,7 +101,7 @@ def _or_alike(cell: Cell, other: Cell) -> Cell:
     return cell if np.array_equal(first, second) else other
 
 
-def _require_refinable(cell: Cell) -> None:
+def _require_refinable(cell: Cell, sharing_ranks: int) -> None:
     mesh = cell.mesh
     if extras_of(mesh).ties is not None:
         raise InputError("a mesh with constraints between its nodes cannot be refined")
@@ -108,11 +109,11 @@ def _require_refinable(cell: Cell) -> None:
         require_free_of_elements(cell)
     growth = _REMESHING**3 if _may_remesh(cell) else 2**mesh.dimension
     unknowns = growth * unknowns_of(mesh)
-    needed = unknowns * BYTES_PER_UNKNOWN[mesh.dimension]
-    if needed > machine_memory():
-        raise InputError(
-            f"the finer mesh would have {unknowns:.2g} unknowns, and need about {needed / 1e9:.0f} "
-            "GB. Check a coarser or a smaller cell: it tells which size is needed"
+    if cell.backend != "voxel":  # which needs far less, and checks that itself
+        require_memory(
+            unknowns * BYTES_PER_UNKNOWN[mesh.dimension] / sharing_ranks,
+            f"the finer mesh, of {unknowns:.2g} unknowns,",
+            "check a coarser or a smaller cell, which tells what size is needed",
         )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from fe2._materials.laminate import Laminate
 from fe2._materials.material import Material, constituents_of
 from fe2._materials.orientation import turned_like, unturned
 from fe2._runtime.errors import InputError
@@ -46,6 +47,8 @@ def with_cell(material: Material, cell: Cell) -> Material:
     inner = unturned(material)[0]
     if isinstance(inner, Approximation) and inner.reference is not None:
         return turned_like(material, with_cell(inner.reference, cell))
+    if isinstance(inner, Laminate):
+        return turned_like(material, Laminate(with_cell(inner.ply, cell), inner.layup))
     if not isinstance(inner, Cell):
         raise InputError(f"the cell inside a {type(inner).__name__} cannot be made anew")
     return turned_like(material, cell)

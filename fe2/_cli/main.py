@@ -12,7 +12,7 @@ from typing import Annotated
 
 from typer import Exit, Option, Typer
 
-from fe2._cli import commands
+from fe2._cli import commands, starting
 from fe2._cli.printing import print_text, speaks
 from fe2._runtime.errors import AccuracyWarning, ConvergenceError, InputError
 from fe2._runtime.interrupts import ending_on_signals
@@ -45,6 +45,7 @@ def create_app() -> Typer:
     )
     app.callback()(_root)
     commands.register(app)
+    starting.register(app)
     for plugin in metadata.entry_points(group="fe2.commands"):
         plugin.load()(app)
     return app

@@ -32,11 +32,15 @@ def rest_row(size: int, stresses: Sequence[int]) -> Floats:
     return unit_gradient(size) * ~np.isin(np.arange(size), stresses)
 
 
+def _is_ramp(values: Floats) -> bool:
+    return len(values) == 3 and bool(np.isclose(values[1], values[::2].mean()))
+
+
 def from_rest(path: Floats, stresses: Sequence[int]) -> Floats:
     """A user's rows of F and P, as rows of H = F - 1 and P.
 
     A first row that is the whole unit tensor is the unloaded start. A controlled stress that is
-    left at that 1 in all rows is zero.
+    left at that 1 in all rows is zero. One that moves away from it in steps is refused.
     """
     unit = unit_gradient(path.shape[1])
     rest = rest_row(len(unit), stresses)
@@ -47,7 +51,7 @@ def from_rest(path: Floats, stresses: Sequence[int]) -> Floats:
             is_one = path[1:, place] == 1
             if is_one.all():
                 rows[:, place] = 0
-            elif is_one.any():
+            elif is_one.any() or _is_ramp(path[:3, place]):
                 raise InputError(
                     f"entry {place + 1} is a stress, but starts at 1 as if it were a stretch. "
                     "Start it at 0"

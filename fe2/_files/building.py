@@ -52,7 +52,7 @@ if TYPE_CHECKING:
 defer_imports(globals())
 
 # For each `type` of a case file: what builds it, and its keys.
-_LAWS: dict[str, tuple[Any, Any]] = {
+LAWS: dict[str, tuple[Any, Any]] = {
     "elastic": (Elastic, schema.ElasticKeys),
     "j2": (J2, schema.J2Keys),
     "orthotropic": (Orthotropic, schema.OrthotropicKeys),
@@ -62,7 +62,7 @@ _LAWS: dict[str, tuple[Any, Any]] = {
     "viscoelastic": (Viscoelastic, schema.ViscoelasticKeys),
     "neo_hooke": (NeoHooke, schema.NeoHookeKeys),
 }
-_MESHES: dict[str, tuple[Any, Any]] = {
+MESHES: dict[str, tuple[Any, Any]] = {
     "void": (void_mesh, schema.VoidKeys),
     "layered": (layered_mesh, schema.LayeredKeys),
     "fibres": (fibre_mesh, schema.FibreKeys),
@@ -155,11 +155,11 @@ class Builder:
                 file = self._file(umat[1])
                 return Umat(file, symbol=umat[2] or "UMAT", hypothesis=hypothesis, **keys)
         plugins = entry_points(group="fe2.materials")
-        kind, keys = _split_type(keys, key, [*_LAWS, "cell", "laminate", *plugins.names])
-        if kind not in _LAWS:
+        kind, keys = _split_type(keys, key, [*LAWS, "cell", "laminate", *plugins.names])
+        if kind not in LAWS:
             with blaming(key):
                 return plugins[kind].load()(keys, hypothesis=hypothesis, folder=self.folder)
-        create, allowed = _LAWS[kind]
+        create, allowed = LAWS[kind]
         keys = parse(allowed, keys, f"{key}.").model_dump()
         with blaming(key):
             if isinstance(name := keys.get("yield_curve"), str):
@@ -248,8 +248,8 @@ class Builder:
         if isinstance(source, str):
             task = partial(read_mesh, self._file(source), data_names=self._data_names)
         else:
-            kind, keys = _split_type(source, key, list(_MESHES))
-            create, allowed = _MESHES[kind]
+            kind, keys = _split_type(source, key, list(MESHES))
+            create, allowed = MESHES[kind]
             keys = parse(allowed, keys, f"{key}.").model_dump()
             if kind == "image":
                 keys["file"] = self._file(keys["file"])

@@ -41,7 +41,7 @@ _USAGE_NOTE = (
     "in one step that takes no time, so it counts towards yielding."
 )
 _FINITE_NOTE = (
-    "It is for large strain, so the step needs NLGEOM; in CalculiX, the prefix is ABAQUSNL_. The "
+    "It is for large strain, so the step needs NLGEOM. The "
     "model sees the logarithmic strain of DFGRD1. Build the material's axes into the case, and "
     "give no *ORIENTATION."
 )
@@ -330,17 +330,18 @@ def _header(
     refused: Sequence[str],
     is_finite: bool,
 ) -> Iterator[str]:
+    prefix = "ABAQUSNL_" if is_finite else "ABAQUS_"
     yield "A UMAT written by fe2."
     yield from _paragraph(source)
     for model in models:
-        yield from _description(model, states)
+        yield from _description(model, states, prefix)
     if models[0].name is not None:
         naming = "The UMAT picks a model by CMNAME, and stops at any other name."
     elif refused:
         naming = f"Every user material gets this model, but for {', '.join(refused)}, which stop."
     else:
         naming = "Every user material gets this model, whatever its name."
-    yield from _paragraph(f"{naming} Only CalculiX needs the prefix ABAQUS_.")
+    yield from _paragraph(f"{naming} Only CalculiX needs the prefix {prefix}.")
     if subroutine.upper() != "UMAT":
         yield from _paragraph(f"Call {subroutine.upper()} from your UMAT, with all its arguments.")
     yield from _paragraph(_FINITE_NOTE if is_finite else _USAGE_NOTE)
@@ -349,14 +350,14 @@ def _header(
     yield ""
 
 
-def _description(model: _Model, states: int) -> Iterator[str]:
+def _description(model: _Model, states: int, prefix: str) -> Iterator[str]:
     is_law = not isinstance(model.inner, Approximation)
     parameters = model.routine.parameters
     values = [f"{value:.8g}" for _, value, _, _ in parameters] or ["0."]
     yield from _paragraph(f"In the input deck, for {model.routine.title}:")
     yield from [
         "",
-        f"*MATERIAL, NAME=ABAQUS_{model.name or ('LAW' if is_law else 'CELL')}",
+        f"*MATERIAL, NAME={prefix}{model.name or ('LAW' if is_law else 'CELL')}",
         f"*USER MATERIAL, CONSTANTS={len(values)}" + ("" if model.inner.symmetric else ", UNSYMM"),
         *(", ".join(line) for line in itertools.batched(values, _CONSTANTS_IN_A_LINE)),
         "*DEPVAR",

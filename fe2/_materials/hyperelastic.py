@@ -54,6 +54,7 @@ class Hyperelastic(Law, metaclass=_SolidLawType):
 
     traits = Traits(symmetric=True, rate_free=True)
     _kinematics = "finite"
+    _is_hyperelastic = True
 
     def __init__(self, *, hypothesis: str = "plane_stress", **keys: Any) -> None:
         self.hypothesis = hypothesis

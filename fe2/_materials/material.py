@@ -60,6 +60,7 @@ class Material(ABC):
     traits: Any = Traits()
     needs: tuple[str, ...] = ()
     _kinematics: str | None = None  # "small" or "finite", if it is made for only that
+    _is_hyperelastic = False
     _caution_at_finite_strain: str | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -211,7 +212,7 @@ def is_elastic(material: Material) -> bool:
 
 def is_hyperelastic(material: Material) -> bool:
     """Whether it is such a law, whatever is wrapped around it."""
-    return all(law._kinematics == "finite" for law in laws_in(material))  # noqa: SLF001
+    return all(law._is_hyperelastic for law in laws_in(material))  # noqa: SLF001
 
 
 def given_step(material: Material, step: Step | None) -> Step:

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from fe2._meshing.cells import layered_mesh, void_mesh
+from fe2._meshing.lattices import lattice_mesh
 from fe2._meshing.mesh import Mesh, extras_of
 from fe2._meshing.packings import fibre_mesh, particle_mesh
+from fe2._meshing.short_fibres import short_fibre_mesh
 
 # For each `type` of a recipe: its mesher, and the entries that are no arguments of it.
 _MESHERS: dict[str, tuple[Callable[..., Mesh], tuple[str, ...]]] = {
@@ -13,6 +15,8 @@ _MESHERS: dict[str, tuple[Callable[..., Mesh], tuple[str, ...]]] = {
     "layered": (layered_mesh, ()),
     "fibres": (fibre_mesh, ()),
     "particles": (particle_mesh, ("dimension",)),
+    "lattice": (lattice_mesh, ()),
+    "short_fibres": (short_fibre_mesh, ("fingerprint",)),
 }
 
 

@@ -132,6 +132,13 @@ class FiniteReducedCell(ReducedCell):
         return _FinitePoints(self, count, tolerance)
 
 
+def _require_stable(stiffness: Floats) -> None:
+    try:
+        np.linalg.cholesky(stiffness)
+    except np.linalg.LinAlgError:
+        raise ConvergenceError("a reduced cell is unstable: it buckles, or forms a band") from None
+
+
 class _FinitePoints(MaterialPoints):
     """Every trial is solved to the tolerance, starting from the last one."""
 
@@ -196,6 +203,8 @@ class _FinitePoints(MaterialPoints):
             norm, slope = np.linalg.norm(residual, axis=1), (residual * move).sum(axis=1)
             scale = np.maximum(np.linalg.norm(force[:, :size], axis=1), self._peak_force[cells])
             busy = norm > self._tolerance * scale + self._noise
+            if self.material.symmetric:
+                _require_stable(inner[~busy])
             if not busy.any():
                 return
             overshot = (slope > 0.5 * descent) & (descent > 0) & (norm > 0.7 * last_norm)

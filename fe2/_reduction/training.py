@@ -19,7 +19,7 @@ from fe2._reduction.finite_cell import FiniteReducedCell
 from fe2._reduction.recovery import fit_recovery
 from fe2._reduction.snapshots import SnapshotCollector, Snapshots
 from fe2._runtime.arrays import Floats, Indices
-from fe2._runtime.errors import ConvergenceError, InputError
+from fe2._runtime.errors import ConvergenceError, InputError, warn
 from fe2._runtime.mpi import Comm, on_root, together
 
 # The modes and points of a plane cell, from small to large. In 3D there are more modes.
@@ -90,9 +90,12 @@ class Trainer:
     def add_hot_spots(self) -> None:
         """Give the present model its `recovery`."""
         self._restore_snapshots()
-        self.model.recovery = on_root(
-            self._comm, lambda: fit_recovery(self.model, self.collector, self._snapshots)
-        )
+        try:
+            self.model.recovery = on_root(
+                self._comm, lambda: fit_recovery(self.model, self.collector, self._snapshots)
+            )
+        except ConvergenceError as error:
+            warn(f"this reduced cell has no hot spots: {error}")
 
     def collect(self, paths: Sequence[Floats], timeline: Timeline = TIMELESS) -> list[Snapshots]:
         """Replay histories through the true cell, and count the work."""

@@ -36,6 +36,7 @@ class Analysis:
         self.driver = (FiniteStructureDriver if is_finite else StructureDriver)(problem)
         self._collapse = "a limit point or a buckling load" if is_finite else "collapse"
         self._farthest = np.zeros(self.driver.partition.local.mesh.points.shape)
+        self._reach = 0.0  # the square of that displacement
         self._probes = probes[:, self.driver.partition.nodes.owned]
         self.watch = Watch(problem, self.driver)
         self.log = StepLog()
@@ -98,9 +99,9 @@ class Analysis:
     def _log_step(self) -> None:
         loads, last = self.driver.loads, self.driver.committed
         local = self.driver.displacement()
-        if np.vdot(local, local) > np.vdot(self._farthest, self._farthest):
-            self._farthest = local
         displacement = local[self.driver.partition.owned_nodes]
+        if (square := self.driver.dot(displacement.ravel(), displacement.ravel())) > self._reach:
+            self._farthest, self._reach = local, square
         probed = summed(self.problem.comm, self._probes @ displacement)
         self.log.rows.append(np.append(last.factor[0], self.driver.reactions()))
         self.log.displacements.append(np.vstack([loads.mean_displacements(displacement), probed]))

@@ -339,6 +339,8 @@ def family_to_learn(
             first, *others = map(without_orientation, candidates.values())
             region = next(iter(candidates)) if all(each == first for each in others) else None
         table, key = region_table(keys, region)
+        if keys.kinematics == "finite" and table.get("type") != "cell":
+            raise InputError("at large strain, only a cell can be learned")
         names = _ranged(table, builder, parameters)
         return _family(keys, builder, without_orientation(table), key, names) if names else None
 

@@ -66,7 +66,7 @@ def _relative(first: Any, second: Any, least: float = 0.0) -> float:
 
 
 class _Readings(NamedTuple):
-    """The probes' histories; the peaks of the run; and the peak stress of its last step."""
+    """The probes' histories, and the peaks. `stress` is that of the models' watched points."""
 
     probes: Floats
     stress: float
@@ -83,7 +83,7 @@ def _readings(solved: Analysis) -> _Readings:
         for each in (fields.von_mises, fields.equivalent_plastic_strain)
     ]
     last_stress, plastic = solved.problem.comm.allreduce(np.array(local), op=np.maximum)
-    stress = np.concatenate(solved.driver.committed.watched_stress)
+    stress = np.vstack([np.vstack(history.stress) for _, history in solved.watch.histories()])
     if stress.shape[1] == 3:
         stress = stress @ np.eye(6)[IN_PLANE]
     boundaries = len(solved.problem.conditions.names)

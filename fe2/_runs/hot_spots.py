@@ -17,6 +17,7 @@ from fe2._reduction.recovery import RecoveredCells, amplitudes_of
 from fe2._runs.structure_problem import StructureProblem
 from fe2._runtime.archive import Format
 from fe2._runtime.arrays import Arrays, Floats, Mask
+from fe2._runtime.errors import ConvergenceError, warn
 from fe2._runtime.mpi import together
 
 # Each has a row for every point in a checkpoint. Only a graded material has more.
@@ -44,8 +45,11 @@ class HotSpots:
         for region, material in enumerate(problem.materials):
             if isinstance(model := unturned(material)[0], ReducedCell) and model.recovery:
                 regions_of.setdefault(model, []).append(region)
+        if len(regions_of) > _MOST_MODELS:
+            warn(f"there are no hot spots with over {_MOST_MODELS} different reduced cells")
+            regions_of = {}
         self._followed = []
-        for model, regions in regions_of.items() if len(regions_of) <= _MOST_MODELS else ():
+        for model, regions in regions_of.items():
             inside = np.isin(driver.region_of, regions)
             cells = RecoveredCells(model, int(inside.sum()))
             self._followed.append(_Followed(model, regions, inside, cells))
@@ -64,8 +68,13 @@ class HotSpots:
             states = {region: self._driver.regions[region].points.state for region in regions}
             solved = {region: amplitudes_of(model, state) for region, state in states.items()}
             amplitudes = self._at_own_points(solved)[inside]
-            with together(self._problem.comm):
-                cells.advance(amplitudes, step)
+            try:
+                with together(self._problem.comm):
+                    cells.advance(amplitudes, step)
+            except ConvergenceError as error:  # the run itself is sound, and goes on
+                warn(f"the reduced cells' hot spots are left out from here on: {error}")
+                self._followed = []
+                return
 
     def fields(self) -> Arrays:
         """At this rank's points: zero where there is no such phase, and NaN behind a network."""

@@ -119,19 +119,21 @@ class MeshCheck:
         curve = Curve.unloaded(len(history.strain) - 1)
         points, weight = draw_sample(history, stiffness, curve, Plan(_REPLAYS))
         rows = replayed_rows(typical, history.strain[:, points], history.timeline)
-        held = np.zeros(len(stiffness), bool)
+        none_free = np.zeros(len(stiffness), bool)
 
         def replay(point: int) -> Responses:
             material = history.models[point]
-            respond = partial(_stress, history.strain[rows, point], history.timeline[rows], held)
+            respond = partial(
+                _stress, history.strain[rows, point], history.timeline[rows], none_free
+            )
             return responses_of(material, self._refined_for(name, material), respond)
 
         responses = map_over_ranks(self._comm, replay, points.tolist())
+        if least := free_expansion_stress(history, stiffness):
+            return mesh_error(responses, weight, least * np.sqrt(len(rows) * weight.sum()))
         # The sample leans towards the points that yield. All points together give the true scale.
         squared_stress = (history.stress[rows] ** 2).sum(axis=(0, 2))
         share = squared_stress[points] @ weight / (squared_stress @ history.weight or 1)
-        if least := free_expansion_stress(history, stiffness):
-            return mesh_error(responses, weight, least * np.sqrt(len(rows) * weight.sum()))
         return MeshError(*(error * float(share) ** 0.5 for error in mesh_error(responses, weight)))
 
     def _refined_for(self, name: str, material: Material) -> Refined:

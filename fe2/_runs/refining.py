@@ -377,7 +377,12 @@ class Refinement:
         errors: dict[str, float] = {}
         hottest = solved.hot_spots.hottest_points() if solved.hot_spots else {}
         for material in self._approximated if hottest else ():
-            for name, (misfit, peak) in material.hot_spot_misfits().items():
+            try:
+                misfits = material.hot_spot_misfits()
+            except ConvergenceError as error:
+                warn(f"the hot spots could not be checked: {error}")
+                continue
+            for name, (misfit, peak) in misfits.items():
                 if name in hottest:
                     errors[name] = max(errors.get(name, 0), misfit / max(peak, hottest[name][1]))
         return errors

@@ -136,7 +136,8 @@ def expected_strain(
             accuracy=None,
             comm=MPI.COMM_SELF,
         )
-        # Yielding concentrates strain beyond what an elastic structure shows.
+        # Yielding concentrates strain beyond what an elastic structure shows. At large strain the
+        # margin is smaller, as cells that are strained far beyond their use buckle.
         strain = (1.5 if is_finite else 3.0) * result.fields.strain
     else:
         raise fe2.InputError(
