@@ -43,7 +43,8 @@ def _call(name: str, thing: Any) -> str:
 
 
 def _python_page() -> Lines:
-    yield "# Python reference\n\nFrom the docstrings. [The overview](api.md) says what is for what.\n"
+    yield "# Python reference\n"
+    yield "From the docstrings. [The overview](api.md) says what is for what.\n"
     for module in (fe2, plot, surrogate, plugins):
         yield f"## {module.__name__}\n"
         for name in module.__all__:
@@ -81,14 +82,16 @@ def _keys(heading: str, table: dict[str, Any]) -> Lines:
     for key, entry in table["properties"].items():
         default = entry.get("default")
         shown = f"`{json.dumps(default)}`" if default not in (None, [], {}) else ""
+        shown = "Needed" if key in table.get("required", ()) else shown
         if "const" not in entry:
-            yield f"| `{key}` | {_kind(entry)} | {'Needed' if key in table.get('required', ()) else shown} |"
+            yield f"| `{key}` | {_kind(entry)} | {shown} |"
     yield ""
 
 
 def _keys_page() -> Lines:
     schema = case_schema()
-    yield "# All keys\n\nFrom [the schema](case.schema.json). [Case files](formats.md) explains them.\n"
+    yield "# All keys\n"
+    yield "From [the schema](case.schema.json). [Case files](formats.md) explains them.\n"
     yield from _keys("## At the top", schema)
     for name, entry in schema["properties"].items():
         if "properties" in (table := entry.get("items", entry)):
