@@ -13,12 +13,7 @@ from PIL import Image
 from fe2._gallery import NAMES, copy_example
 
 DOCS = Path(__file__).parents[1] / "docs"
-PICTURES = (
-    "fields-peak.png",
-    "fields.png",
-    "calibration.png",
-    "response.png",
-)  # the first there is
+PICTURES = ("fields.png", "calibration.png", "response.png")  # the first that there is
 WIDTH = 900
 
 page = [

@@ -274,7 +274,7 @@ def test_built_in_voxels_and_laminates_are_made_anew():
     cell = fe2.Cell(fibres, {"matrix": solid, "fibre": stiff})
     report = fe2.find_properties(cell, samples=2, check_mesh=True)
     assert 0 < report["samples"]["deviation"]["E_x"] < 0.2 and 0.001 < report["mesh_error"] < 0.2
-    lattice = fe2.Cell(fe2.lattice_mesh("primitive", fraction=0.4, voxels=10), {"solid": solid})
+    lattice = fe2.Cell(fe2.lattice_mesh("gyroid", fraction=0.5, voxels=12), {"solid": solid})
     ply = fe2.Cell(fe2.void_mesh(size=0.3), {"matrix": fe2.Elastic(E=1, nu=0.3)})
     for material, strain in ((lattice, np.eye(6)[:1]), (fe2.Laminate(ply, [30, 30]), [[1, 0, 0]])):
         result = fe2.solve_point(material, 1e-3 * np.array(strain), check_mesh=True)

@@ -347,6 +347,9 @@ def _conclude(summary: dict[str, Any], folder: Path, quiet: bool) -> None:
         for verdict in summary.get("surrogate_check", ()):
             say(verdict)
     _print_geometry(summary)
+    for name, spot in summary.get("hot_spots", {}).items():
+        place = ", ".join(f"{x:.4g}" for x in spot["at"])
+        print_text(f"{name} ends at {spot['value']:.4g}, at ({place}), on this cell mesh")
     _print_budget(summary)
     print_text(
         f"{summary['steps']} steps in {summary['solve_seconds']:.2f} s, "
