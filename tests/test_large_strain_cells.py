@@ -190,3 +190,10 @@ def test_simos_bar_peaks_at_consideres_load():
     strength = 0.45 + 0.265 * (1 - np.exp(-16.93 * p)) + 0.12924 * p
     narrowest = np.pi * (0.982 * 6.413) ** 2 * (strength * np.exp(-p)).max()
     assert narrowest * 0.995 < force.max() < narrowest * 1.015 and force[-1] < force.max()
+
+
+def test_a_pore_that_closes_ends_the_run():
+    cell = fe2.Cell(fe2.void_mesh(size=0.25), {"matrix": resin()}, **FINITE)
+    with pytest.raises(fe2.ConvergenceError, match="pores have closed") as failure:
+        fe2.solve_point(cell, fe2.linear_path([[1, 0, 0, 1], [0.85, 0, 0, 0.85]], 15), **FINITE)
+    assert 0.75 < failure.value.result.strain[-1, 0] ** 2 < 0.89

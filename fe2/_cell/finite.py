@@ -19,6 +19,9 @@ from fe2._runtime.arrays import Floats
 from fe2._runtime.errors import ConvergenceError
 from fe2._runtime.mpi import summed, together
 
+_CLOSED = 0.15  # a round pore is then a slit, whose ends start to overlap
+_LEAST_POROSITY = 1e-3  # less is the error of curved elements
+
 
 class FiniteSystem(GeneralSystem):
     """`stresses` and `tangents` are the laws' own. `piola` is P at each of this rank's points."""
@@ -28,10 +31,14 @@ class FiniteSystem(GeneralSystem):
         self._finite = FiniteAssembler(self._partition, engine.backend)
         self._to_tensor = tensor_entries(self._components)
         self.is_reciprocal = self._is_symmetric
+        self._volume = float(cell.frame.extent.prod())
+        self._pores = self._volume - cell.basis.weights.sum()
+        self._dimension = cell.basis.mesh.dimension
 
     def evaluate(
         self, strain: Floats, x: Floats, states: list[State], step: Step
     ) -> tuple[Floats, Floats, list[State]]:
+        self._volume_ratio = np.exp(strain[: self._dimension].sum())
         self._stretch = StrainMap(strain[None], BIOT)
         gradient = self._stretch.strain @ self._to_tensor + self._finite.strain(
             self._dofs.expand(x)
@@ -54,7 +61,19 @@ class FiniteSystem(GeneralSystem):
         moduli = self._deformed.moduli(self._stress, self._by_point(self.tangents, 2))
         self._stiffness.factorize_entries(self._finite.entries(moduli))
 
+    def _require_open_pores(self) -> None:
+        if self._pores < _LEAST_POROSITY * self._volume:
+            return
+        ratios = np.exp(self._deformed.strain[:, : self._dimension].sum(axis=1))
+        solid = summed(self._comm, np.array([self._partition.local.weights @ ratios]))[0]
+        if self._volume_ratio * self._volume - solid < _CLOSED * self._pores:
+            raise ConvergenceError(
+                f"the cell's pores have closed to {_CLOSED:.0%} of their volume. There is no "
+                "contact, so their walls would pass through each other"
+            )
+
     def require_stable(self) -> None:
+        self._require_open_pores()
         if not self._stiffness.is_stable():
             raise ConvergenceError(
                 "the cell is unstable: it buckles, or forms a shear band. To follow it into a "

@@ -64,7 +64,7 @@ class System(ABC):
         `solve(load)`. Here e is the macro strain."""
 
     def require_stable(self) -> None:  # noqa: B027
-        """With that factor: refuse an equilibrium that has buckled. Small strain has none."""
+        """With that factor: at large strain, refuse a cell that has buckled or closed up."""
 
     @abstractmethod
     def nodal(self, strain: Floats, x: Floats) -> Floats:

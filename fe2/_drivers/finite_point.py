@@ -45,6 +45,10 @@ def from_rest(path: Floats, stresses: Sequence[int]) -> Floats:
     unit = unit_gradient(path.shape[1])
     rest = rest_row(len(unit), stresses)
     rows = path - rest
+    if stresses and len(path) and rest.any() and not path[0].any():
+        raise InputError(
+            f"row 1 is no deformation gradient. Without any load, it is {rest.tolist()}"
+        )
     if len(path) and (path[0] == unit).all():
         rows[0] = 0
         for place in np.flatnonzero(unit > rest):

@@ -154,6 +154,11 @@ class Orthotropic(Anisotropic):
         `"plane_stress"`, `"plane_strain"` or `"3d"`.
     """
 
+    _caution_at_finite_strain: str | None = (
+        "at large strain, an orthotropic law's axes only turn rigidly, and do not follow fibres "
+        "that shear against each other. Past a shear of about 10 %, use a cell of those fibres"
+    )
+
     def __init__(
         self,
         *,

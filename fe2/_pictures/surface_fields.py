@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fe2._fem.fields import Fields
+from fe2._materials.voigt import DIMENSION
 from fe2._meshing.mesh import Mesh
 from fe2._pictures.surface import Surface
 from fe2._runtime.arrays import Arrays, Floats, Mask
@@ -24,6 +25,12 @@ class SurfaceFields(NamedTuple):
     magnification: float  # of the displacement, in the corners
 
 
+def _tensor_norm(values: Floats, shear_weight: float) -> Floats:
+    """It does not depend on the axes."""
+    is_normal = np.arange(values.shape[1]) < DIMENSION[values.shape[1]]
+    return np.sqrt(values**2 @ np.where(is_normal, 1, shear_weight))
+
+
 def shown_values(fields: Fields, comm: Comm = MPI.COMM_SELF) -> Arrays:
     """What a picture shows of the integration points, by its title. Collective."""
 
@@ -31,7 +38,7 @@ def shown_values(fields: Fields, comm: Comm = MPI.COMM_SELF) -> Arrays:
         return bool(comm.allreduce(int(condition.any())))
 
     by_point = (
-        {"norm of the stress": np.linalg.norm(fields.stress, axis=1)}
+        {"norm of the stress": _tensor_norm(fields.stress, 2.0)}
         if anywhere(np.isnan(fields.von_mises))
         else {"von Mises stress": fields.von_mises}
     )
@@ -39,7 +46,7 @@ def shown_values(fields: Fields, comm: Comm = MPI.COMM_SELF) -> Arrays:
     by_point |= (
         {"equivalent plastic strain": plastic}
         if not anywhere(np.isnan(plastic)) and anywhere(plastic != 0)
-        else {"norm of the strain": np.linalg.norm(fields.strain, axis=1)}
+        else {"norm of the strain": _tensor_norm(fields.strain, 0.5)}
     )
     if fields.stress.shape[1] == 6:
         by_point["mean stress"] = fields.stress[:, :3].mean(axis=1)

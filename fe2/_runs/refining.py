@@ -429,7 +429,10 @@ class Refinement:
         except (_GiveUpError, ConvergenceError) as cause:
             why = str(cause) if isinstance(cause, _GiveUpError) else f"a replay failed ({cause})"
             if self._always_reduce:
-                raise ConvergenceError(f"cannot reduce to {self._accuracy:g}: {why}") from None
+                raise ConvergenceError(
+                    f"cannot reduce to {self._accuracy:g}: {why}. `fe2 run` shows whether true "
+                    "cells carry this load"
+                ) from None
             self._progress.why_true = why
             for material in self._approximated:
                 material.stage = "true"
