@@ -65,7 +65,7 @@ def conduction_matrix(block: Block, conductivity: Floats) -> coo_array:
 class _Objects:
     """`nodes`, `cells` and `point_dofs` lead from the block's numbers to DOLFINx's."""
 
-    def __init__(self, block: Block, of_gradient: bool) -> None:
+    def __init__(self, block: Block, of_gradient: bool = False) -> None:
         element, fem = block.kind, dolfinx.fem
         self.mesh, self.cells = _mesh_of(block)
         space = fem.functionspace(self.mesh, element.vector_element())
@@ -113,7 +113,7 @@ _by_age = deque[weakref.ref["BlockForms"]]()
 class BlockForms:
     """The assembler's `Forms`."""
 
-    def __init__(self, block: Block, of_gradient: bool) -> None:
+    def __init__(self, block: Block, of_gradient: bool = False) -> None:
         self._of_gradient = of_gradient
         plain = np.zeros_like(block.mean_dilatation)
         self._block = replace(block, mean_dilatation=plain) if of_gradient else block

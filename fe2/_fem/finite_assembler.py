@@ -25,14 +25,14 @@ class FiniteAssembler(Assembler):
         """Those of the stiffness matrix, in the order of the `pattern`."""
         values = self.stiffness(moduli.pointwise)
         if moduli.coupling:
-            for block, elements, positions in self._coupled:
+            for block, elements, positions in self._averaged_blocks:
                 shape = *block.volumes.shape, *[block.kind.dimension] * 2
                 fields: Any = tuple(field[block.points].reshape(shape) for field in moduli.coupling)
                 _add_coupling(values, positions, elements, block.gradients, block.weights, fields)
         return values
 
     @cached_property
-    def _coupled(self) -> list[tuple[Block, Indices, Indices]]:
+    def _averaged_blocks(self) -> list[tuple[Block, Indices, Indices]]:
         """Each block's elements with mean dilatation, and the places of their matrices."""
         blocks = [block for block in self._partition.local.blocks if block.mean_dilatation.any()]
         chosen = [np.flatnonzero(block.mean_dilatation) for block in blocks]

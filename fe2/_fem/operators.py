@@ -85,7 +85,7 @@ def point_strains(basis: Basis, displacement: Floats) -> Floats:
 class BlockForms:
     """The assembler's `Forms`. This is faster than DOLFINx's on a small mesh."""
 
-    def __init__(self, block: Block, of_gradient: bool) -> None:
+    def __init__(self, block: Block, of_gradient: bool = False) -> None:
         self._volumes = block.volumes
         self._dofs = _element_dofs(block)
         self._operator = (

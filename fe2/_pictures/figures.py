@@ -173,7 +173,9 @@ def save_properties(
         _finish_curves(panel, "sig_xx", y_label, legend=False)
     if curves:
         peaks = np.array([curve[:, 1].max() for curve in curves.values()])
-        if not (is_usual := peaks < 5 * np.median(peaks)).all():  # as along elastic fibres
+        if not (
+            is_usual := peaks <= 5 * np.median(peaks[peaks > 0] if peaks.any() else 0)
+        ).all():  # as along elastic fibres
             reach = max(curve[:, 0].max() for curve in compress(curves.values(), is_usual))
             others[0].set(xlim=(0, 1.05 * reach), ylim=(0, 1.3 * peaks[is_usual].max()))
         _finish_curves(others[0], "strain", "stress, with the others at zero")

@@ -125,7 +125,7 @@ class AdaptiveMaterial:
     def hot_spot_misfits(self) -> dict[str, tuple[float, float]]:
         """The `recovery_misfits` at the points that have been checked."""
         model, trainer = self.model, self.trainer
-        if not (trainer and isinstance(model, ReducedCell) and model.recovery):
+        if not (trainer and isinstance(model, ReducedCell) and model.recovery and self._snapshots):
             return {}
         return on_root(
             self._comm, lambda: recovery_misfits(model, trainer.collector, self._snapshots)

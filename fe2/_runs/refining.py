@@ -170,12 +170,10 @@ class Refinement:
             self._progress.spent += self._analysis_cost(len(solved.log.rows))
             with self._timed(), self._falling_back():
                 error = self._check(solved)
-                if error.bound <= self._accuracy and not solved.failure:
-                    excess = self._check_readings(solved)
-                    if excess <= 1 or not self._can_tighten():
-                        break
-                    error = error._replace(bound=excess * self._accuracy)
-                self._improve(solved, error)
+                if error.bound > self._accuracy or solved.failure:
+                    self._improve(solved, error)
+                elif not self._tightens_for_readings(solved, error):
+                    break
         return solved, self._entries(solved, error)
 
     def _add_hot_spots(self) -> None:
@@ -368,9 +366,24 @@ class Refinement:
         shares = [error / ALLOWANCES[name] for name, error in self._readings.items()]
         return max(shares, default=0) / self._accuracy
 
-    def _can_tighten(self) -> bool:
-        """A cell that is to be stored serves other runs, whose readings are others."""
-        return not self._always_reduce and self._progress.rounds < _MOST_READING_ROUNDS
+    def _tightens_for_readings(self, solved: Analysis, error: Estimate) -> bool:
+        """Whether they need another round. If no model could meet them, the run only warns.
+
+        So does one that stores its cells, since other runs have other readings.
+        """
+        excess = self._check_readings(solved)
+        if excess <= 1 or self._always_reduce or self._progress.rounds >= _MOST_READING_ROUNDS:
+            return False
+        models = [trainer.model for trainer in self.trainers]
+        try:
+            self._improve(solved, error._replace(bound=excess * self._accuracy))
+        except _GiveUpError as cause:
+            if str(cause) == _TOO_COSTLY:  # then true cells cost little more
+                raise _GiveUpError(f"{cause}, for the displacements, probes and peaks") from None
+            for trainer, model in zip(self.trainers, models, strict=True):
+                trainer.model = model
+            return False
+        return True
 
     def _hot_spot_errors(self, solved: Analysis) -> dict[str, float]:
         """As shares of each field's peak, if the run shows them."""
