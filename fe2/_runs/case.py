@@ -394,7 +394,10 @@ def open_case(
 
 def _require_small_strain(kinematics: str) -> None:
     if kinematics == "finite":
-        raise InputError('this command is for small strain, and not for kinematics = "finite"')
+        raise InputError(
+            'this command is for small strain, and not for kinematics = "finite". `fe2 point` '
+            "gives a material's curves"
+        )
 
 
 def solver_keys(keys: CaseKeys) -> SolverKeys:

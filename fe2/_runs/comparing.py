@@ -83,7 +83,7 @@ def _readings(solved: Analysis) -> _Readings:
         for each in (fields.von_mises, fields.equivalent_plastic_strain)
     ]
     last_stress, plastic = solved.problem.comm.allreduce(np.array(local), op=np.maximum)
-    stress = np.vstack([np.vstack(history.stress) for _, history in solved.watch.histories()])
+    stress = np.vstack([np.concatenate(history.stress) for _, history in solved.watch.histories()])
     if stress.shape[1] == 3:
         stress = stress @ np.eye(6)[IN_PLANE]
     boundaries = len(solved.problem.conditions.names)
