@@ -19,6 +19,7 @@ WIDTH = 900
 page = [
     "# Gallery\n",
     "Find the job that is nearest to yours, copy it with `fe2 example NAME`, and change it.",
+    "In a clone, put `./run` before each command.",
     "`benchmarks/gallery.py` writes this page. Its times are of the whole commands, on",
     "[one core](performance.md), once the kernels are compiled.",
 ]

@@ -8,8 +8,16 @@ from fe2._materials.kinematics import KINEMATICS
 from fe2._materials.material import HYPOTHESES
 
 _PARAMETER = {"type": "string", "pattern": r"^\$\w+$"}
-_USERS_LAW = {"properties": {"type": {"type": "string", "pattern": r"\."}}, "required": ["type"]}
-_MODEL = {"properties": {"type": {"const": "surrogate"}, "model": {"type": "string"}}}
+_USERS_LAW = {
+    "title": "FILE.py:NAME, or a UMAT",
+    "properties": {"type": {"type": "string", "pattern": r"\."}},
+    "required": ["type"],
+}
+_MODEL = {
+    "title": "surrogate",
+    "properties": {"type": {"const": "surrogate"}, "model": {"type": "string"}},
+    "required": ["type", "model"],
+}
 
 
 def _defined(name: str) -> dict[str, Any]:
