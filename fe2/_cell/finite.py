@@ -82,21 +82,14 @@ class FiniteSystem(GeneralSystem):
 
     def linearize(self, load: Floats) -> tuple[Floats, Floats, Floats]:
         self.require_stable()
-        tangent = self._by_point(self.tangents, 2)
-        columns, direct = self._coupling(tangent)
-        rows = columns if self._is_symmetric else self._coupling(tangent.mT)[0]
-        solutions = self._stiffness.solve(np.vstack([-columns, load]), self._modes_tolerance)
-        schur = direct + summed(self._comm, rows @ solutions[:-1].T)
+        schur, modes, solution = super().linearize(load)  # by U, and not yet by the strain
         return (
             self._stretch.tangent(self._biot_integral[None], schur[None])[0],
-            self._stretch.derivative[0].T @ solutions[:-1],
-            solutions[-1],
+            self._stretch.derivative[0].T @ modes,
+            solution,
         )
 
     def _coupling(self, tangent: Floats) -> tuple[Floats, Floats]:
         """By each component of U."""
         moduli = self._deformed.moduli(self._stress, tangent)
-        changes = self._deformed.piola_changes(moduli, self._to_tensor.T)
-        by_component = map(self._forces_and_integral, changes.transpose(2, 0, 1).copy())
-        forces, integrals = zip(*by_component, strict=True)
-        return np.array(forces), np.array(integrals).T
+        return super()._coupling(self._deformed.piola_changes(moduli, self._to_tensor.T))

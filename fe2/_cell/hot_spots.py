@@ -50,12 +50,9 @@ def _of_one_cell(cell: Cell, state: State, index: int) -> Floats:
         fields = voxel_fields(problem, state, index)
         means = [getattr(fields, name) for name in QUANTITIES.values()]
     else:
-        fields, elements = cell.fields(state, index), problem.definition.basis.point_elements
-        volumes = np.bincount(elements, fields.weight)
-        means = [
-            np.bincount(elements, fields.weight * getattr(fields, name)) / volumes
-            for name in QUANTITIES.values()
-        ]
+        fields = cell.fields(state, index)
+        mean = averaging(fields.weight, problem.definition.basis.point_elements)
+        means = [mean @ getattr(fields, name) for name in QUANTITIES.values()]
     inside = problem.definition.phase_of == np.arange(len(cell.phases))[:, None]
     return np.array([[values[phase].max(initial=0) for phase in inside] for values in means])
 

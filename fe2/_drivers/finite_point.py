@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fe2._drivers.loading import unit_gradient
 from fe2._drivers.point import PointDriver
 from fe2._drivers.thermal import ThermalResponse
 from fe2._materials.deformation import Deformation, tensor_entries
@@ -21,10 +22,6 @@ _SPRING, _LEAST_SPRING = 10.0, 1e-12
 
 def gradient_size(material: Material) -> int:
     return DIMENSION[strain_size(material)] ** 2
-
-
-def unit_gradient(size: int) -> Floats:
-    return np.eye(2 if size == 4 else 3).ravel()
 
 
 def rest_row(size: int, stresses: Sequence[int]) -> Floats:

@@ -11,6 +11,10 @@ from fe2._runtime.errors import InputError, require_count
 MOST_STEPS = 1_000_000
 
 
+def unit_gradient(size: int) -> Floats:
+    return np.eye(2 if size == 4 else 3).ravel()
+
+
 def linear_path(points: ArrayLike, steps: int | Sequence[int]) -> Floats:
     """A load history of straight legs, in equal steps.
 
@@ -32,7 +36,7 @@ def linear_path(points: ArrayLike, steps: int | Sequence[int]) -> Floats:
     flat = rows.ndim == 1 and rows.size and np.isscalar(rows[0])
     if rows.ndim == 2 and rows.shape[1] in (4, 9):
         corners = finite_array("points", points, (4, 9))
-        unit = np.eye(2 if corners.shape[1] == 4 else 3).ravel()
+        unit = unit_gradient(corners.shape[1])
         if len(corners) < 2 or not ((corners[0] == unit) | (corners[0] == 0)).all():
             raise InputError("points of a deformation gradient must start with the unloaded row")
         return straight_legs(corners, steps)

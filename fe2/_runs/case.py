@@ -368,8 +368,11 @@ def open_case(
         if keys.hypothesis is not None:
             require_choice("hypothesis", keys.hypothesis, HYPOTHESES)
         require_choice("kinematics", keys.kinematics, KINEMATICS)
-        if not takes_finite_strain:
-            _require_small_strain(keys.kinematics)
+        if keys.kinematics == "finite" and not takes_finite_strain:
+            raise InputError(
+                'this command is for small strain, and not for kinematics = "finite". `fe2 point` '
+                "gives a material's curves"
+            )
         solver = solver_keys(keys)
         with blaming("solver"):
             require_tolerance(solver.tolerance)
@@ -389,14 +392,6 @@ def open_case(
             Builder(
                 file.parent, keys.hypothesis, comm, wanted, declared, axes_names, keys.kinematics
             ),
-        )
-
-
-def _require_small_strain(kinematics: str) -> None:
-    if kinematics == "finite":
-        raise InputError(
-            'this command is for small strain, and not for kinematics = "finite". `fe2 point` '
-            "gives a material's curves"
         )
 
 

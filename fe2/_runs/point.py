@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fe2._drivers.finite_point import FinitePointDriver, from_rest, gradient_size, unit_gradient
-from fe2._drivers.loading import from_zero
+from fe2._drivers.finite_point import FinitePointDriver, from_rest, gradient_size
+from fe2._drivers.loading import from_zero, unit_gradient
 from fe2._drivers.point import PointDriver, stress_controlled
 from fe2._drivers.timeline import Timeline
 from fe2._fem.newton import DEFAULT_TOLERANCE, require_tolerance

@@ -388,7 +388,9 @@ class Refinement:
     def _hot_spot_errors(self, solved: Analysis) -> dict[str, float]:
         """As shares of each field's peak, if the run shows them."""
         errors: dict[str, float] = {}
-        hottest = solved.hot_spots.hottest_points() if solved.hot_spots else {}
+        if not (solved.hot_spots and self._approximated):
+            return errors
+        hottest = solved.hot_spots.hottest_points()
         for material in self._approximated if hottest else ():
             try:
                 misfits = material.hot_spot_misfits()
